@@ -1,0 +1,1 @@
+"""The level schedule, and the upward and downward scans that both models use."""

@@ -1,0 +1,1 @@
+"""EM, gradient ascent, restarts, batches, comparison and intervals."""

@@ -1,0 +1,1 @@
+"""Lifetime families, the discrete model and the continuous model."""

@@ -1,0 +1,227 @@
+"""Families of division-time laws. Each parameter holds one value per state."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from lemjax.errors import InputError
+from lemjax.models import special
+from lemjax.models.values import as_floats, concrete, namespace
+
+_NODES = 192
+_LOG_TWO_PI = float(np.log(2 * np.pi))
+
+
+class Lifetime(eqx.Module):
+    """A family of division-time laws π(τ | x). Subclass it to fit your own.
+
+    A subclass declares its parameters as fields, all positive, and defines ``log_density``,
+    ``log_survival`` and ``from_moments`` elementwise with ``jax.numpy``. Everything else is
+    derived from those by quadrature and bisection.
+    """
+
+    real_fields: ClassVar[tuple[str, ...]] = ()
+    """The parameters that may also be zero or negative."""
+
+    def __post_init__(self) -> None:
+        names = [field.name for field in dataclasses.fields(self)]
+        values = [as_floats(getattr(self, name), name) for name in names]
+        try:
+            shape = np.broadcast_shapes((1,), *(value.shape for value in values))
+        except ValueError:
+            raise InputError(f"{' and '.join(names)} need one value per state each") from None
+        for name, value in zip(names, values, strict=True):
+            if concrete(value) and name not in self.real_fields and not (value > 0).all():
+                raise InputError(f"{name} must be positive; got {value.tolist()}")
+            object.__setattr__(self, name, namespace(value).broadcast_to(value, shape))
+
+    @abc.abstractmethod
+    def log_density(self, time: ArrayLike) -> Array:
+        """log π(time), for time > 0."""
+
+    @abc.abstractmethod
+    def log_survival(self, age: ArrayLike) -> Array:
+        """log P(τ > age), for age > 0."""
+
+    @classmethod
+    @abc.abstractmethod
+    def from_moments(cls, mean: Any, sd: Any) -> Self:
+        """A law with about this mean and standard deviation, for fits to start from."""
+
+    @property
+    def mean(self) -> Float[Array, " states"]:
+        time, log_weight = self._quadrature()
+        return (jnp.exp(log_weight) * time).sum(0)
+
+    @property
+    def sd(self) -> Float[Array, " states"]:
+        time, log_weight = self._quadrature()
+        return jnp.sqrt((jnp.exp(log_weight) * (time - self.mean) ** 2).sum(0))
+
+    def log_laplace(self, rate: ArrayLike) -> Float[Array, " states"]:
+        """log E[exp(−rate τ)]. It is infinite where a negative rate makes the mean diverge."""
+        time, log_weight = self._quadrature()
+        terms = log_weight - rate * time
+        value = jax.nn.logsumexp(terms, axis=0)
+        return jnp.where(terms[-1] > value - 12, jnp.inf, value)
+
+    def sample(self, generator: np.random.Generator, states: np.ndarray) -> np.ndarray:
+        """One division time for each entry of ``states``."""
+        # A power of two keeps the number of compilations small.
+        padded = np.resize(states, 1 << max(len(states) - 1, 1023).bit_length())
+        level = np.resize(-generator.standard_exponential(len(states)), len(padded))
+        with jax.enable_x64():
+            chosen = jax.tree.map(lambda values: np.asarray(values)[padded], self)
+            return np.exp(np.asarray(_log_quantile(chosen, level))[: len(states)])
+
+    def _quadrature(self) -> tuple[Float[Array, "nodes ..."], Float[Array, "nodes ..."]]:
+        """Times and normalised log weights: a trapezoid rule in log τ, densest in the bulk."""
+        frozen = jax.lax.stop_gradient(self)
+        axes = (1,) * jnp.ndim(jax.tree.leaves(self)[0])
+        levels = jnp.array([-0.1, -0.7, -2.3, -70.0]).reshape(-1, *axes)
+        low, centre, high, last = _log_quantile(frozen, levels)
+        scale = (high - low) / 2
+        first, last = jnp.arcsinh(-30.0), jnp.arcsinh((last - centre) / scale)
+        grid = first + (last - first) * jnp.linspace(0, 1, _NODES).reshape(-1, *axes)
+        log_time = jnp.maximum(centre + scale * jnp.sinh(grid), centre - 60)
+        time = jnp.exp(log_time)
+        log_weight = self.log_density(time) + log_time + jnp.log(jnp.cosh(grid))
+        return time, jax.nn.log_softmax(log_weight, axis=0)
+
+
+@jax.jit
+def _log_quantile(lifetime: Lifetime, log_survival: Array) -> Array:
+    """The log of the age at which the log-survival has the given value, by bisection."""
+
+    def halve(step: Array, log_age: Array) -> Array:
+        early = lifetime.log_survival(jnp.exp(log_age)) > log_survival
+        return log_age + jnp.where(early, 32.0, -32.0) * 0.5**step
+
+    shape = jnp.broadcast_shapes(jnp.shape(jax.tree.leaves(lifetime)[0]), jnp.shape(log_survival))
+    return jax.lax.fori_loop(0, 52, halve, jnp.zeros(shape))
+
+
+class Gamma(Lifetime):
+    """Gamma lifetimes, with mean ``shape / rate``."""
+
+    shape: Float[Array, " states"]
+    rate: Float[Array, " states"]
+
+    def log_density(self, time: ArrayLike) -> Array:
+        constant = self.shape * jnp.log(self.rate) - special.log_gamma(self.shape)
+        return constant + (self.shape - 1) * jnp.log(time) - self.rate * time
+
+    def log_survival(self, age: ArrayLike) -> Array:
+        return special.gamma_log_survival(self.shape, self.rate, jnp.asarray(age))
+
+    @classmethod
+    def from_moments(cls, mean: Any, sd: Any) -> Self:
+        return cls(shape=(mean / sd) ** 2, rate=mean / sd**2)
+
+    @property
+    def mean(self) -> Float[Array, " states"]:
+        return self.shape / self.rate
+
+    @property
+    def sd(self) -> Float[Array, " states"]:
+        return self.shape**0.5 / self.rate
+
+    def log_laplace(self, rate: ArrayLike) -> Float[Array, " states"]:
+        return self.shape * _log_discount(rate / self.rate)
+
+    def sample(self, generator: np.random.Generator, states: np.ndarray) -> np.ndarray:
+        shape, rate = np.asarray(self.shape)[states], np.asarray(self.rate)[states]
+        return generator.standard_gamma(shape) / rate
+
+
+class Exponential(Lifetime):
+    """Memoryless lifetimes, with mean ``1 / rate``."""
+
+    rate: Float[Array, " states"]
+
+    def log_density(self, time: ArrayLike) -> Array:
+        return jnp.log(self.rate) - self.rate * jnp.asarray(time)
+
+    def log_survival(self, age: ArrayLike) -> Array:
+        return -self.rate * jnp.asarray(age)
+
+    @classmethod
+    def from_moments(cls, mean: Any, sd: Any) -> Self:
+        return cls(rate=1 / mean)
+
+    @property
+    def mean(self) -> Float[Array, " states"]:
+        return 1 / self.rate
+
+    @property
+    def sd(self) -> Float[Array, " states"]:
+        return 1 / self.rate
+
+    def log_laplace(self, rate: ArrayLike) -> Float[Array, " states"]:
+        return _log_discount(rate / self.rate)
+
+    def sample(self, generator: np.random.Generator, states: np.ndarray) -> np.ndarray:
+        return generator.standard_exponential(len(states)) / np.asarray(self.rate)[states]
+
+
+class LogNormal(Lifetime):
+    """Lifetimes whose logarithm is normal with mean ``mu`` and standard deviation ``sigma``."""
+
+    mu: Float[Array, " states"]
+    sigma: Float[Array, " states"]
+    real_fields: ClassVar[tuple[str, ...]] = ("mu",)
+
+    def log_density(self, time: ArrayLike) -> Array:
+        score = (jnp.log(time) - self.mu) / self.sigma
+        return -0.5 * (score**2 + _LOG_TWO_PI) - jnp.log(self.sigma) - jnp.log(time)
+
+    def log_survival(self, age: ArrayLike) -> Array:
+        return special.normal_log_survival((jnp.log(age) - self.mu) / self.sigma)
+
+    @classmethod
+    def from_moments(cls, mean: Any, sd: Any) -> Self:
+        xp = namespace(mean, sd)
+        variance = xp.log1p((sd / mean) ** 2)
+        return cls(mu=xp.log(mean) - variance / 2, sigma=xp.sqrt(variance))
+
+    @property
+    def mean(self) -> Float[Array, " states"]:
+        return namespace(self.mu, self.sigma).exp(self.mu + self.sigma**2 / 2)
+
+    @property
+    def sd(self) -> Float[Array, " states"]:
+        return self.mean * namespace(self.sigma).expm1(self.sigma**2) ** 0.5
+
+    def log_laplace(self, rate: ArrayLike) -> Float[Array, " states"]:
+        return jnp.where(rate < 0, jnp.inf, super().log_laplace(rate))
+
+    def sample(self, generator: np.random.Generator, states: np.ndarray) -> np.ndarray:
+        return generator.lognormal(np.asarray(self.mu)[states], np.asarray(self.sigma)[states])
+
+    def _quadrature(self) -> tuple[Float[Array, "nodes ..."], Float[Array, "nodes ..."]]:
+        score = jnp.linspace(-9, 9, 97).reshape(-1, *(1,) * jnp.ndim(self.mu))
+        return jnp.exp(self.mu + self.sigma * score), jax.nn.log_softmax(-0.5 * score**2, axis=0)
+
+
+def _log_discount(ratio: Array) -> Array:
+    """−log(1 + ratio), and infinite where that has no value."""
+    return jnp.where(ratio > -1, -jnp.log1p(jnp.where(ratio > -1, ratio, 0)), jnp.inf)
+
+
+FAMILIES: dict[str, type[Lifetime]] = {
+    "gamma": Gamma,
+    "lognormal": LogNormal,
+    "exponential": Exponential,
+}
+
+
+def family_name(family: type[Lifetime]) -> str:
+    return next((name for name, known in FAMILIES.items() if known is family), family.__name__)
