@@ -1,0 +1,52 @@
+"""Colonies and mother machines, in which cells do not interact: one generation at a time."""
+
+import numpy as np
+
+from lemjax.forest import CENSORED, DIED, DIVIDED
+from lemjax.simulation.cells import Cells, refuse_size
+from lemjax.simulation.laws import Draws
+
+_PACE_CHECK = 2000
+
+
+def branch(
+    draws: Draws,
+    *,
+    daughters: int,
+    roots: int,
+    replicates: int,
+    end_time: float,
+    generations: int | None,
+    max_cells: int,
+) -> Cells:
+    """Follow one or both daughters of every division, until ``end_time`` or ``generations``."""
+    if generations is not None and not draws.mortal:
+        per_root = generations if daughters == 1 else 2 ** min(generations, 64) - 1
+        if per_root * roots * replicates > max_cells:
+            refuse_size(max_cells)
+    replicate = np.arange(replicates).repeat(roots)
+    parent, birth = np.full(len(replicate), -1), np.zeros(len(replicate))
+    state = draws.roots(len(parent))
+    levels, listed = [], 0
+    while True:
+        duration, died = draws.lives(state)
+        # A very short life must still end after its birth in floating point.
+        end = np.maximum(birth + duration, np.nextafter(birth, np.inf))
+        fate = np.where(end > end_time, CENSORED, np.where(died, DIED, DIVIDED)).astype(np.int8)
+        end = np.minimum(end, end_time)
+        levels.append((parent, replicate, birth, end, duration, fate, state))
+        dividing = np.flatnonzero(fate == DIVIDED)
+        if len(levels) == generations or not len(dividing):
+            break
+        mothers = dividing.repeat(daughters)
+        parent, replicate, birth = listed + mothers, replicate[mothers], end[mothers]
+        listed += len(fate)
+        if listed + len(mothers) > max_cells:
+            refuse_size(max_cells)
+        # A few chains would take minutes to reach the limit, so their pace is extrapolated.
+        if generations is None and not draws.mortal and len(levels) % _PACE_CHECK == 0:
+            remaining = len(levels) * (end_time / birth - 1).sum()
+            if remaining > 2 * max_cells:
+                refuse_size(max_cells)
+        state = draws.daughters(state[dividing], daughters)
+    return Cells(*map(np.concatenate, zip(*levels, strict=True)))

@@ -1,0 +1,126 @@
+"""The dynamics cytometer: once a chamber is full, each division flushes a random other cell.
+
+Flushing couples the cells, so events are taken in order of time. What a cell's daughters would be
+does not depend on the flushing, so they are drawn ahead in arrays, and the unborn are dropped.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lemjax.forest import CENSORED, DIED, DIVIDED
+from lemjax.simulation.cells import Cells, refuse_size
+from lemjax.simulation.laws import Draws, States
+
+_SMALLEST_DRAW = 48
+_PACE_CHECK = 50_000
+
+
+class _Candidates:
+    """Cells that have been drawn, whether or not they come to be born."""
+
+    def __init__(self, draws: Draws, roots: int) -> None:
+        self.draws = draws
+        self.life: list[float] = []
+        self.dies: list[bool] = []
+        self.first_daughter: list[int] = []
+        states = draws.roots(roots)
+        self.state = np.empty_like(states)
+        self._add(states)
+
+    def draw_daughters(self, mothers: list[int]) -> None:
+        while True:
+            start = len(self.life)
+            for index, mother in enumerate(mothers):
+                self.first_daughter[mother] = start + 2 * index
+            self._add(self.draws.daughters(self.state[mothers], 2))
+            if 2 * len(mothers) >= _SMALLEST_DRAW:
+                return
+            mothers = list(range(start, len(self.life)))
+
+    def _add(self, states: States) -> None:
+        start, stop = len(self.life), len(self.life) + len(states)
+        if stop > len(self.state):
+            self.state = np.concatenate([self.state, np.empty_like(self.state), states])
+        self.state[start:stop] = states
+        life, dies = self.draws.lives(states)
+        self.life += life.tolist()
+        self.dies += dies.tolist()
+        self.first_daughter += [-1] * len(states)
+
+
+def _uniforms(generator: np.random.Generator) -> Iterator[float]:
+    while True:
+        yield from generator.random(4096).tolist()
+
+
+def flow(
+    draws: Draws, *, capacity: int, roots: int, replicates: int, end_time: float, max_cells: int
+) -> Cells:
+    """Run one chamber for each replicate until ``end_time``."""
+    drawn = _Candidates(draws, roots * replicates)
+    life, dies, first_daughter = drawn.life, drawn.dies, drawn.first_daughter
+    uniforms = _uniforms(draws.generator)
+    # One entry for each cell born. A cell that has left its chamber has no slot.
+    candidate = list(range(roots * replicates))
+    parent, end = [-1] * len(candidate), [end_time] * len(candidate)
+    fate = [CENSORED] * len(candidate)
+    replicate = [cell // roots for cell in candidate]
+    slot = [cell % roots for cell in candidate]
+    chambers = [candidate[start : start + roots] for start in range(0, len(candidate), roots)]
+    events = sorted((max(life[cell], math.ulp(0)), cell) for cell in candidate)
+    looked_ahead, checked_cells, checked_time = 0, len(candidate), 0.0
+
+    def remove(cell: int, time: float) -> None:
+        chamber = chambers[replicate[cell]]
+        moved = chamber.pop()
+        if moved != cell:
+            chamber[slot[cell]], slot[moved] = moved, slot[cell]
+        slot[cell], end[cell] = -1, time
+
+    while events and events[0][0] <= end_time:
+        time, cell = heapq.heappop(events)
+        if slot[cell] < 0:
+            continue
+        mother, chamber = candidate[cell], chambers[replicate[cell]]
+        if not dies[mother] and first_daughter[mother] < 0:
+            recent = (candidate[new] for new in range(looked_ahead, len(slot)) if slot[new] >= 0)
+            drawn.draw_daughters([new for new in recent if first_daughter[new] < 0])
+            looked_ahead = len(slot)
+        remove(cell, time)
+        fate[cell] = DIED if dies[mother] else DIVIDED
+        if dies[mother]:
+            continue
+        if len(chamber) + 2 > capacity:
+            remove(chamber[int(next(uniforms) * len(chamber))], time)
+        for daughter in (first_daughter[mother], first_daughter[mother] + 1):
+            due = time + life[daughter]
+            heapq.heappush(
+                events, (due if due > time else math.nextafter(time, math.inf), len(slot))
+            )
+            chamber.append(len(slot))
+            slot.append(len(chamber) - 1)
+            candidate.append(daughter)
+            parent.append(cell)
+            replicate.append(replicate[cell])
+            end.append(end_time)
+            fate.append(CENSORED)
+        if len(slot) > max_cells:
+            refuse_size(max_cells)
+        # Reaching the limit would take a minute, so the pace is extrapolated. The span is long
+        # enough that a wave of synchronous divisions does not pass for the usual pace.
+        if len(slot) - checked_cells > _PACE_CHECK + 4 * capacity * replicates:
+            if (len(slot) - checked_cells) * (end_time - time) > 2 * max_cells * (
+                time - checked_time
+            ):
+                refuse_size(max_cells)
+            checked_cells, checked_time = len(slot), time
+
+    parents, ends = np.array(parent), np.array(end)
+    births = np.append(ends, 0)[parents]
+    fates = np.array(fate, np.int8)
+    return Cells(
+        parents, np.array(replicate), births, ends, ends - births, fates, drawn.state[candidate]
+    )
