@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +13,25 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from lemjax.engine.schedule import Families, Schedule
-from lemjax.errors import InputError
+from lemjax.errors import InputError, warn
+from lemjax.forest import frames
+from lemjax.forest.cells import (
+    CENSORED,
+    DIED,
+    DIVIDED,
+    FATES,
+    Cells,
+    Rows,
+    check_cells,
+    climb,
+    counted,
+)
+from lemjax.forest.restore import restore
+from lemjax.forest.table import CellTable, Options, from_arrays
+from lemjax.forest.units import check_number, standard_unit
+from lemjax.forest.values import as_numbers
 
-FATES = ("divided", "censored", "died")
-DIVIDED, CENSORED, DIED = range(3)
-_OWN_COLUMNS = ("cell", "parent", "birth", "end", "duration", "fate", "known_state")
+__all__ = ["CENSORED", "DIED", "DIVIDED", "FATES", "Forest", "Traced"]
 
 
 class Traced(NamedTuple):
@@ -66,10 +80,14 @@ class Forest:
         time_unit: str | None = None,
         warnings: Sequence[str] = (),
         locate: Callable[[int], str] = "row {}".format,
+        marks: Mapping[str, Rows] | None = None,
     ) -> None:
-        """Not public. Takes arrays in the user's row order; ``locate`` names a row in an error."""
-        generation, root = _climb(parent, locate)
-        _check_cells(parent, duration, fate, locate)
+        """Not public. Takes arrays in the user's row order; ``locate`` names a row in an error.
+
+        ``marks`` holds the rows of suspects that the finished trees no longer reveal.
+        """
+        generation, root = climb(parent, locate)
+        check_cells(Cells(parent, duration, birth, end, fate, known_state), locate)
         self.row = np.argsort(generation, kind="stable")
         position = np.empty_like(self.row)
         position[self.row] = np.arange(len(parent))
@@ -84,6 +102,31 @@ class Forest:
         self.time_unit = time_unit
         self.warnings = tuple(warnings)
         self._table = table
+        self._marks = {kind: rows for kind, rows in (marks or {}).items() if len(rows)}
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        columns: Mapping[str, str | None] | None = None,
+        frame_interval: float | None = None,
+        time_unit: str | None = None,
+        leaves: str | None = None,
+        end_time: float | None = None,
+        cut_links: bool = False,
+    ) -> Forest:
+        """Build a forest from a table with one row per cell. The options are those of ``read``.
+
+        The table needs ``cell``, ``parent``, and either ``birth`` and ``end`` or ``duration``. It
+        may have ``fate`` and ``known_state``. Other columns are kept.
+        """
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"from_frame takes a pandas DataFrame; got {type(frame).__name__}")
+        options = Options(columns, frame_interval, time_unit, leaves, end_time, cut_links)
+        forest = cls(**CellTable(frame, options).build())
+        warn(forest.warnings)
+        return forest
 
     @classmethod
     def from_arrays(
@@ -96,29 +139,51 @@ class Forest:
         fate: ArrayLike | None = None,
         known_state: ArrayLike | None = None,
         time_unit: str | None = None,
+        leaves: str | None = None,
+        end_time: float | None = None,
     ) -> Forest:
-        """Build a forest from one entry per cell. ``parent`` holds row numbers, -1 for a root."""
-        parents = np.asarray(parent, np.int64)
-        unknown = np.full(len(parents), np.nan)
-        births = unknown if birth is None else np.asarray(birth, float)
-        ends = unknown if end is None else np.asarray(end, float)
-        if fate is None:
-            fates = np.where(np.isin(np.arange(len(parents)), parents), DIVIDED, CENSORED)
-        else:
-            fates = np.asarray(fate)
-            if fates.dtype.kind in "UO":
-                fates = pd.Index(FATES).get_indexer(fates)
-        return cls(
-            parent=parents,
-            duration=ends - births if duration is None else np.asarray(duration, float),
-            birth=births,
-            end=ends,
-            fate=fates,
-            known_state=np.full(len(parents), -1)
-            if known_state is None
-            else np.asarray(known_state),
-            time_unit=time_unit,
+        """Build a forest from one entry per cell. ``parent`` holds row numbers, -1 for a root.
+
+        A fate is a word or its code. An unknown time is NaN, and an unknown state -1.
+        """
+        arrays = (parent, duration, birth, end, fate, known_state)
+        options = Options(time_unit=time_unit, leaves=leaves, end_time=end_time)
+        forest = cls(**from_arrays(dict(zip(Cells._fields, arrays, strict=True)), options))
+        warn(forest.warnings)
+        return forest
+
+    def with_end_time(self, end_time: float) -> Forest:
+        """This forest with unlisted and ageless daughters as cells censored at ``end_time``.
+
+        That is right when no cell was lost before the movie's end. New cells are the last rows.
+        """
+        check_number("end_time", end_time)
+        cells, notes = restore(self._cells, end_time, self._locate)
+        warn(notes)
+        return Forest(
+            **cells._asdict(),
+            table=partial(frames.extended, self._lazy_table, cells),
+            time_unit=self.time_unit,
+            warnings=[*self.warnings, *notes],
+            marks=self._marks,
         )
+
+    def __repr__(self) -> str:
+        if "generation" not in vars(self):
+            return "Forest(traced)"
+        counts = np.bincount(self.fate, minlength=len(FATES))
+        fates = ", ".join(f"{n:,} {fate}" for n, fate in zip(counts, FATES, strict=True) if n)
+        unit = f"; times in {self.time_unit}" if self.time_unit else ""
+        return (
+            f"Forest({counted(len(self), 'cell')} in {counted(self.trees, 'tree')}: {fates}{unit})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the schedules, which are larger than the forest and quick to make again."""
+        state = dict(vars(self))
+        if "generation" in state:
+            state.pop("_traced", None)
+        return state
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -140,31 +205,88 @@ class Forest:
 
     def to_frame(self) -> pd.DataFrame:
         """The cell table, in the user's row order and with the user's other columns."""
+        table = self._lazy_table()
+        return table.assign(time_unit=self.time_unit) if self.time_unit else table
+
+    @property
+    def _lazy_table(self) -> frames.Table:
         if callable(self._table):
-            return self._table()
-        if self._table is not None:
-            return self._table.copy(deep=False)
-        mother = self.in_row_order(np.where(self.parent < 0, -1, self.row[self.parent]))
-        columns: dict[str, Any] = {
-            "cell": np.arange(len(self)),
-            "parent": pd.arrays.IntegerArray(mother, mother < 0),
-        }
-        timed = not np.isnan(self.end).all()
-        for name in ("birth", "end") if timed else ("duration",):
-            columns[name] = self.in_row_order(getattr(self, name))
-        columns["fate"] = np.array(FATES, object)[self.in_row_order(self.fate)]
-        if (self.known_state >= 0).any():
-            known = self.in_row_order(self.known_state)
-            columns["known_state"] = pd.arrays.IntegerArray(known, known < 0)
-        return pd.DataFrame(columns)
+            return self._table
+        return partial(frames.resolve, self._table, self._cells)
+
+    @property
+    def _cells(self) -> Cells:
+        """The arrays in the user's row order."""
+        mother = np.where(self.parent < 0, -1, self.row[self.parent])
+        arrays = (mother, self.duration, self.birth, self.end, self.fate, self.known_state)
+        return Cells(*map(self.in_row_order, arrays))
+
+    def _locate(self, row: int) -> str:
+        return f"cell {self._lazy_table()['cell'].iloc[row]}"
+
+    def _subset(self, trees: ArrayLike) -> Forest:
+        """Whole trees, by their numbers (repeats allowed), or by a mask over trees or cells.
+
+        A tree's number is its value in ``tree``. A mask over cells is in level order.
+        """
+        chosen = np.asarray(trees)
+        if chosen.dtype == bool:
+            per_cell = len(chosen) == len(self)
+            if len(chosen) != self.trees and not (per_cell and (chosen == chosen[self.tree]).all()):
+                raise InputError("a mask must select whole trees")
+            chosen = np.flatnonzero(chosen[: self.trees])
+        if not len(chosen) or chosen.min() < 0 or chosen.max() >= self.trees:
+            raise InputError(f"choose at least one tree, numbered 0 to {self.trees - 1}")
+        tree = self.in_row_order(self.tree)
+        members, sizes = np.argsort(tree, kind="stable"), np.bincount(tree)
+        starts = np.cumsum(sizes) - sizes
+        rank = np.empty_like(members)
+        rank[members] = np.arange(len(self)) - starts[tree[members]]
+        draw = np.repeat(np.arange(len(chosen)), sizes[chosen])
+        offset = (np.cumsum(sizes[chosen]) - sizes[chosen])[draw]
+        rows = members[starts[chosen][draw] + np.arange(len(draw)) - offset]
+        cells = Cells(*(array[rows] for array in self._cells))
+        cells = cells._replace(parent=np.where(cells.parent < 0, -1, offset + rank[cells.parent]))
+        repeats = len(np.unique(chosen)) < len(chosen)
+        table = partial(frames.taken, self._lazy_table, rows, draw if repeats else None)
+        return Forest(**cells._asdict(), table=table, time_unit=self.time_unit)
+
+    @staticmethod
+    def _concatenate(forests: Sequence[Forest], names: Sequence[str] | None = None) -> Forest:
+        """One forest of all the trees. ``names`` fill a ``file`` column and head the warnings."""
+        units = {standard_unit(forest.time_unit) or "no stated unit" for forest in forests}
+        if len(units) > 1:
+            raise InputError(
+                f"the times are in different units ({', '.join(sorted(units))}); "
+                "bring them to one with --time-unit and --frame-interval"
+            )
+        parts, marks, sources = [], dict[str, list[Rows]](), dict[str, list[int]]()
+        starts = np.cumsum([0, *map(len, forests)])
+        for number, (forest, start) in enumerate(zip(forests, starts, strict=False)):
+            part = forest._cells
+            parts.append(part._replace(parent=np.where(part.parent < 0, -1, part.parent + start)))
+            for kind, rows in forest._marks.items():
+                marks.setdefault(kind, []).append(rows + start)
+            for message in forest.warnings:
+                sources.setdefault(message, []).append(number)
+        cells = Cells(*map(np.concatenate, zip(*parts, strict=True)))
+        return Forest(
+            **cells._asdict(),
+            table=partial(frames.stacked, [f._lazy_table for f in forests], names, cells),
+            time_unit=forests[0].time_unit,
+            warnings=[_from_files(text, found, names) for text, found in sources.items()],
+            marks={kind: np.concatenate(rows) for kind, rows in marks.items()},
+        )
 
     def _measurement(self, name: str) -> Float[np.ndarray, " cells"]:
         """One numeric column in level order, with NaN where a value is missing."""
         table = self.to_frame()
         if name not in table:
             raise InputError(f"no column {name!r}; the table has {', '.join(map(str, table))}")
-        values = pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        bad = np.flatnonzero(~np.isfinite(values) & table[name].notna().to_numpy())
+        values, unreadable = as_numbers(table[name])
+        if table[name].dtype.kind == "b":
+            return table[name].to_numpy(float, na_value=np.nan)[self.row]
+        bad = np.flatnonzero(unreadable)
         if len(bad):
             raise InputError(
                 f"column {name!r} holds {table[name].iloc[bad[0]]!r} for cell "
@@ -187,7 +309,7 @@ class Forest:
             {
                 str(name): column.to_numpy(float, na_value=np.nan)[self.row]
                 for name, column in numbers.items()
-                if name not in _OWN_COLUMNS
+                if name not in frames.OWN_COLUMNS
             },
             self._families().schedule(),
             self._families(paired=True).schedule(),
@@ -201,48 +323,16 @@ class Forest:
         """A forest of arrays alone: labels and other text do not pass through JAX."""
         forest = object.__new__(cls)
         (traced,) = children
-        vars(forest).update(_traced=traced, _table=None, time_unit=None, warnings=())
+        vars(forest).update(_traced=traced, _table=None, _marks={}, time_unit=None, warnings=())
         for name in ("parent", "row", "duration", "fate", "known_state"):
             setattr(forest, name, getattr(traced, name, None))
         return forest
 
 
-def _climb(
-    parent: Int[np.ndarray, " cells"], locate: Callable[[int], str]
-) -> tuple[Int[np.ndarray, " cells"], Int[np.ndarray, " cells"]]:
-    """Each cell's generation and root, by pointer doubling."""
-    cells = len(parent)
-    if cells == 0:
-        raise InputError("there are no cells")
-    outside = np.flatnonzero((parent < -1) | (parent >= cells))
-    if len(outside):
-        raise InputError(f"{locate(outside[0])}: parent {parent[outside[0]]} is not a row")
-    ancestor = np.where(parent < 0, np.arange(cells), parent)
-    generation = (parent >= 0).astype(np.int64)
-    for _ in range(cells.bit_length() + 1):
-        if (parent[ancestor] < 0).all():
-            return generation, ancestor
-        generation = generation + generation[ancestor]
-        ancestor = ancestor[ancestor]
-    looped = ancestor[parent[ancestor] >= 0].min()
-    raise InputError(f"{locate(looped)}: the cell is its own ancestor (the links form a cycle)")
-
-
-def _check_cells(
-    parent: Int[np.ndarray, " cells"],
-    duration: Float[np.ndarray, " cells"],
-    fate: Int[np.ndarray, " cells"],
-    locate: Callable[[int], str],
-) -> None:
-    daughters = np.bincount(parent[parent >= 0], minlength=len(parent))
-    faults = {
-        f"the fate is none of {', '.join(FATES)}": (fate < DIVIDED) | (fate > DIED),
-        "the duration is infinite": np.isinf(duration),
-        "the cell ends before its birth": duration < 0,
-        "a complete cycle has length 0": (duration == 0) & (fate == DIVIDED),
-        "the cell has daughters, but its fate is not divided": (daughters > 0) & (fate != DIVIDED),
-        "the cell has more than three daughters": daughters > 3,
-    }
-    for cause, found in faults.items():
-        if found.any():
-            raise InputError(f"{locate(int(found.argmax()))}: {cause}")
+def _from_files(message: str, found: Sequence[int], names: Sequence[str] | None) -> str:
+    if names is None:
+        return message
+    if len(found) == len(names) > 1:
+        return f"each file: {message}"
+    others = f" and {counted(len(found) - 1, 'other file')}" if len(found) > 1 else ""
+    return f"{names[found[0]]}{others}: {message}"
