@@ -6,12 +6,14 @@ Gaussian site, which turns that limit into an integral over frequency. It is exa
 inheritance. The same code runs in NumPy, which needs no compilation, and in JAX.
 """
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from lemjax.models.gaussian import Gaussian
@@ -31,7 +33,7 @@ def gaussian_growth_rate(model: Gaussian, xp: ModuleType = jnp) -> Any:
     score = xp.linspace(-9, 9, 145)
     prior = xp.exp(-0.5 * score**2) / xp.exp(-0.5 * score**2).sum()
 
-    def sweep(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def sweep(carry: tuple[Any, Any]) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         """``level`` is log λ plus the cavity's mean, and ``variance`` is the cavity's."""
         level, variance = carry
         load = xp.exp(xp.minimum(level + xp.sqrt(variance) * score, 10))
@@ -54,23 +56,24 @@ def gaussian_growth_rate(model: Gaussian, xp: ModuleType = jnp) -> Any:
         return (level + step, variance), (log_rate, step)
 
     carry = (-0.5 * xp.log1p(long_run), xp.exp(xp.log(spectrum).mean()))
-    if xp is np:
-        for _ in range(_SWEEPS):
-            carry, _last = sweep(carry, None)
-    else:
-        carry, _last = jax.lax.scan(sweep, carry, length=_SWEEPS)
-    _, (log_rate, step) = sweep(carry, None)
+    _, (log_rate, step) = sweep(_repeat(lambda carry: sweep(carry)[0], carry, _SWEEPS, xp))
     rate = xp.exp(log_rate)
     return xp.where(stable & (abs(step) < 1e-3) & xp.isfinite(rate), rate, xp.nan)
 
 
 def is_stable(A: Any, xp: ModuleType = np) -> Any:
     """Whether every eigenvalue is inside the unit circle, judged by a very high power of A."""
-    power = A if xp is np else jax.lax.stop_gradient(A)
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(24):
-            power = power @ power
+        power = _repeat(lambda power: power @ power, A if xp is np else stop_gradient(A), 24, xp)
         return (abs(power) < 1e-3).all()
+
+
+def _repeat(step: Callable[[Any], Any], value: Any, times: int, xp: ModuleType) -> Any:
+    if xp is not np:
+        return jax.lax.fori_loop(0, times, lambda _, value: step(value), value)
+    for _ in range(times):
+        value = step(value)
+    return value
 
 
 def instability(model: Gaussian) -> str | None:

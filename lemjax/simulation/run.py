@@ -3,7 +3,7 @@
 import math
 from functools import partial
 from itertools import pairwise
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -15,11 +15,13 @@ from lemjax.forest import FATES, Forest
 from lemjax.models.discrete import Discrete
 from lemjax.models.gaussian import Gaussian
 from lemjax.models.values import concrete
-from lemjax.simulation.branching import branch
 from lemjax.simulation.cells import Cells, on_frames, refuse_size
 from lemjax.simulation.chamber import flow
+from lemjax.simulation.channel import follow
+from lemjax.simulation.colony import branch
 from lemjax.simulation.laws import DiscreteDraws, Draws, GaussianDraws
 from lemjax.simulation.presets import PRESETS
+from lemjax.survivorship.checks import whole
 
 DESIGNS = ("colony", "chamber", "mother-machine")
 MAX_CELLS = 10_000_000
@@ -137,7 +139,7 @@ def _list_cells(
     frame_interval: float | None = None,
     max_cells: int = MAX_CELLS,
 ) -> _Listing:
-    draws = _draws(model, np.random.default_rng(_whole("seed", seed, 0)))
+    draws = _draws(model, np.random.default_rng(whole("seed", seed, 0)))
     require_choice("design", design, DESIGNS)
     if (end_time is None) == (generations is None):
         raise InputError("give exactly one of end_time and generations")
@@ -153,8 +155,8 @@ def _list_cells(
         if not last_frame:
             raise InputError(f"frame_interval {frame_interval:g} is longer than end_time {stop:g}")
         stop = last_frame * frame_interval
-    roots, max_cells = _whole("roots", roots), _whole("max_cells", max_cells)
-    count = 1 if replicates is None else _whole("replicates", replicates)
+    roots, max_cells = whole("roots", roots), whole("max_cells", max_cells)
+    count = 1 if replicates is None else whole("replicates", replicates)
     if roots * count > max_cells:
         refuse_size(max_cells)
 
@@ -162,18 +164,16 @@ def _list_cells(
     # An unstable continuous model overflows, which is reported below.
     with np.errstate(over="ignore", invalid="ignore"):
         if design == "chamber":
-            capacity = _CAPACITY if capacity is None else _whole("capacity", capacity, 2)
+            capacity = _CAPACITY if capacity is None else whole("capacity", capacity, 2)
             if end_time is None:
                 raise InputError("a chamber runs to an end_time, not to a number of generations")
             if roots > capacity:
                 raise InputError(f"{roots} roots do not fit in a chamber of capacity {capacity}")
             cells = flow(draws, capacity=capacity, end_time=stop, **shared)
         else:
-            generations = None if generations is None else _whole("generations", generations)
-            daughters = 2 if design == "colony" else 1
-            cells = branch(
-                draws, daughters=daughters, end_time=stop, generations=generations, **shared
-            )
+            generations = None if generations is None else whole("generations", generations)
+            run = branch if design == "colony" else follow
+            cells = run(draws, end_time=stop, generations=generations, **shared)
     if not np.isfinite(cells.end).all() or (end_time is None and not cells.duration.all()):
         raise InputError(
             "the model's division times drift beyond the range of floating point; "
@@ -228,12 +228,6 @@ def _draws(model: Model, generator: np.random.Generator) -> Draws:
     if isinstance(model, Discrete):
         return DiscreteDraws(model, generator)
     return GaussianDraws(model, generator)
-
-
-def _whole(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
-    return int(value)
 
 
 def _positive(name: str, value: object) -> float:

@@ -1,10 +1,12 @@
 """The growth rate as measured on the data, without a model."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from lemjax.errors import InputError
+from lemjax.errors import InputError, warn
 from lemjax.forest import CENSORED, DIED, DIVIDED, Forest
+from lemjax.survivorship.checks import require_times
 
 
 def counted_growth_rate(forest: Forest) -> float:
@@ -46,6 +48,33 @@ def counted_growth_rate(forest: Forest) -> float:
     return float((weight * middle * log_count).sum() / (weight * (middle**2 + span**2 / 12)).sum())
 
 
+def outflow_growth_rate(forest: Forest) -> float:
+    """The cells that leave a chamber per unit of time, over the number of cells in it.
+
+    Any gain in the chamber's count is added to the flow, so the time in which it fills does no
+    harm: the result is divisions less deaths, over the total time that cells were in view.
+    """
+    require_times(forest)
+    start, _ = windows(forest)
+    appears = np.where(forest.parent < 0, start[forest.tree], forest.end[forest.parent])
+    in_view = np.maximum(forest.end - appears, 0)
+    if not in_view[forest.fate == CENSORED].any():
+        raise InputError(
+            "the flow out of a chamber needs the cells that left, listed as censored with the "
+            "time at which they were last seen"
+        )
+    daughters = daughter_counts(forest)[forest.fate == DIVIDED]
+    if unlisted := np.maximum(2 - daughters, 0).sum():
+        warn(
+            [
+                f"{unlisted:,} daughters are not listed and are taken to have left at birth; "
+                "if they stayed longer, this rate is too high"
+            ]
+        )
+    gain = (np.maximum(daughters, 2) - 1).sum() - np.count_nonzero(forest.fate == DIED)
+    return float(gain / in_view.sum())
+
+
 def counted_growth_rate_or_none(forest: Forest) -> float | None:
     try:
         return counted_growth_rate(forest)
@@ -53,43 +82,47 @@ def counted_growth_rate_or_none(forest: Forest) -> float | None:
         return None
 
 
-def require_times(forest: Forest) -> None:
-    require_forest(forest)
-    missing = np.count_nonzero(np.isnan(forest.end))
-    if missing:
-        raise InputError(
-            f"this needs absolute times, and {missing:,} of {len(forest):,} cells have no end"
-        )
-
-
-def require_forest(forest: object) -> None:
-    if not isinstance(forest, Forest):
-        raise InputError(f"expected a Forest; got {type(forest).__name__}")
-
-
 def daughter_counts(forest: Forest) -> Int[np.ndarray, " cells"]:
     return np.bincount(forest.parent[forest.parent >= 0], minlength=len(forest))
 
 
 def windows(forest: Forest) -> tuple[Float[np.ndarray, " trees"], Float[np.ndarray, " trees"]]:
-    """When each tree comes into view, and when its movie ends."""
-    roots = slice(forest.trees)
+    """When each tree comes into view, and when its movie ends.
+
+    Trees with the same value in a ``movie`` column end together. Without that column each tree
+    has its own end, unless cells are lost along the way: a tree that stops early has then more
+    likely been flushed out, and all trees end together.
+    """
+    roots, table = slice(forest.trees), forest.to_frame()
     start = forest.birth[roots]
     if np.isnan(start).any():
-        if "first_seen" in forest.to_frame():
-            start = np.where(np.isnan(start), forest._measurement("first_seen")[roots], start)
+        if "first_seen" in table:
+            seen = pd.to_numeric(table["first_seen"].iloc[forest.row[roots]], errors="coerce")
+            start = np.where(np.isnan(start), seen.to_numpy(float, na_value=np.nan), start)
         earliest = np.nanmin(np.concatenate([start, forest.end]))
         start = np.where(np.isnan(start), earliest, start)
+    start = np.minimum(start, forest.end[roots])
     stop = np.full(forest.trees, -np.inf)
     np.maximum.at(stop, forest.tree, forest.end)
+    if "movie" in table:
+        movie, _ = pd.factorize(table["movie"].iloc[forest.row[roots]], use_na_sentinel=False)
+        return start, pd.Series(stop).groupby(movie).transform("max").to_numpy()
+    censored = forest.fate == CENSORED
+    if (censored & ~_lasts(forest, start, stop)).any():
+        return start, np.full_like(stop, stop.max())
     # A tree that dies out says nothing about when its movie ended.
-    extinct = np.ones(forest.trees, bool)
-    extinct[forest.tree[(forest.fate != DIED) & (daughter_counts(forest) == 0)]] = False
-    return np.minimum(start, forest.end[roots]), np.where(extinct, stop.max(), stop)
+    return start, np.where(
+        np.isin(np.arange(forest.trees), forest.tree[censored]), stop, stop.max()
+    )
 
 
 def survivors(forest: Forest) -> Bool[np.ndarray, " cells"]:
-    """Which cells are alive at the end of their tree's movie."""
-    start, stop = windows(forest)
-    margin = 1e-9 * (stop - start)
-    return (forest.fate == CENSORED) & (forest.end >= (stop - margin)[forest.tree])
+    """Which cells are alive when their movie ends. Without absolute times, all censored cells."""
+    censored = forest.fate == CENSORED
+    if np.isnan(forest.end).any():
+        return censored
+    return censored & _lasts(forest, *windows(forest))
+
+
+def _lasts(forest: Forest, start: np.ndarray, stop: np.ndarray) -> Bool[np.ndarray, " cells"]:
+    return forest.end >= (stop - 1e-9 * (stop - start))[forest.tree]

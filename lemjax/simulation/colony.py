@@ -1,4 +1,4 @@
-"""Colonies and mother machines, in which cells do not interact: one generation at a time."""
+"""The colony, in which every cell is kept and none interact: one generation at a time."""
 
 import numpy as np
 
@@ -6,22 +6,19 @@ from lemjax.forest import CENSORED, DIED, DIVIDED
 from lemjax.simulation.cells import Cells, refuse_size
 from lemjax.simulation.laws import Draws
 
-_PACE_CHECK = 2000
-
 
 def branch(
     draws: Draws,
     *,
-    daughters: int,
     roots: int,
     replicates: int,
     end_time: float,
     generations: int | None,
     max_cells: int,
 ) -> Cells:
-    """Follow one or both daughters of every division, until ``end_time`` or ``generations``."""
+    """Follow both daughters of every division, until ``end_time`` or ``generations``."""
     if generations is not None and not draws.mortal:
-        per_root = generations if daughters == 1 else 2 ** min(generations, 64) - 1
+        per_root = 2 ** min(generations, 64) - 1
         if per_root * roots * replicates > max_cells:
             refuse_size(max_cells)
     replicate = np.arange(replicates).repeat(roots)
@@ -38,15 +35,10 @@ def branch(
         dividing = np.flatnonzero(fate == DIVIDED)
         if len(levels) == generations or not len(dividing):
             break
-        mothers = dividing.repeat(daughters)
+        mothers = dividing.repeat(2)
         parent, replicate, birth = listed + mothers, replicate[mothers], end[mothers]
         listed += len(fate)
         if listed + len(mothers) > max_cells:
             refuse_size(max_cells)
-        # A few chains would take minutes to reach the limit, so their pace is extrapolated.
-        if generations is None and not draws.mortal and len(levels) % _PACE_CHECK == 0:
-            remaining = len(levels) * (end_time / birth - 1).sum()
-            if remaining > 2 * max_cells:
-                refuse_size(max_cells)
-        state = draws.daughters(state[dividing], daughters)
+        state = draws.daughters(state[dividing], 2)
     return Cells(*map(np.concatenate, zip(*levels, strict=True)))

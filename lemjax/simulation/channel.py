@@ -1,0 +1,68 @@
+"""The mother machine: one daughter is followed, so many generations can be timed at once."""
+
+import numpy as np
+
+from lemjax.forest import CENSORED, DIED, DIVIDED
+from lemjax.simulation.cells import Cells, refuse_size
+from lemjax.simulation.laws import Draws
+
+_BLOCK_CELLS = 200_000
+_LONGEST_BLOCK = 4096
+
+
+def follow(
+    draws: Draws,
+    *,
+    roots: int,
+    replicates: int,
+    end_time: float,
+    generations: int | None,
+    max_cells: int,
+) -> Cells:
+    """Follow each channel until ``end_time``, ``generations`` or the death of its cell."""
+    if (
+        generations is not None
+        and not draws.mortal
+        and generations * roots * replicates > max_cells
+    ):
+        refuse_size(max_cells)
+    replicate = np.arange(replicates).repeat(roots)
+    mother, start = np.full(len(replicate), -1), np.zeros(len(replicate))
+    first = draws.roots(len(replicate))
+    blocks, listed, depth = [], 0, 0
+    while True:
+        length = max(1, min(depth + 8, _LONGEST_BLOCK, _BLOCK_CELLS // len(first)))
+        length = length if generations is None else min(length, generations - depth)
+        levels = [first]
+        for _ in range(length - 1):
+            levels.append(draws.daughters(levels[-1], 1))
+        state = np.concatenate(levels)
+        duration, died = (values.reshape(length, -1) for values in draws.lives(state))
+        # A very short life must still end after its birth in floating point.
+        end = start + np.fmax(duration, 4 * np.spacing(start + duration.cumsum(0))).cumsum(0)
+        fate = np.where(end > end_time, CENSORED, np.where(died, DIED, DIVIDED)).astype(np.int8)
+        going = np.logical_and.accumulate(fate == DIVIDED)
+        born = np.vstack([np.ones(len(first), bool), going[:-1]])
+        row = listed + born.cumsum().reshape(born.shape) - 1
+        blocks.append(
+            (
+                np.vstack([mother, row[:-1]])[born],
+                np.broadcast_to(replicate, born.shape)[born],
+                np.vstack([start, end[:-1]])[born],
+                np.minimum(end, end_time)[born],
+                duration[born],
+                fate[born],
+                state[born.ravel()],
+            )
+        )
+        listed, depth, alive = listed + int(born.sum()), depth + length, going[-1]
+        if listed > max_cells:
+            refuse_size(max_cells)
+        if depth == generations or not alive.any():
+            return Cells(*map(np.concatenate, zip(*blocks, strict=True)))
+        mother, start, replicate = row[-1, alive], end[-1, alive], replicate[alive]
+        # A few chains would take minutes to reach the limit, so their pace is extrapolated.
+        steady = generations is None and not draws.mortal and depth > _LONGEST_BLOCK
+        if steady and depth * (end_time / start - 1).sum() > 2 * max_cells:
+            refuse_size(max_cells)
+        first = draws.daughters(levels[-1][alive], 1)
