@@ -15,10 +15,17 @@ Synonyms = Mapping[str, tuple[str, ...]]
 Chosen = Mapping[str, str | None]
 
 CELL_TABLE: Synonyms = {
-    "cell": ("cell", "cellid", "cellname celllabel cellnumber cellno", "id", "trackid label name"),
+    "cell": (
+        "cell",
+        "cellid idcell",
+        "cellname celllabel cellnumber cellno",
+        "id",
+        "trackid label name",
+    ),
     "parent": (
         "parent",
-        "parentid mother motherid parentcell parentcellid mothercell mothercellid pid",
+        "parentid mother motherid parentcell parentcellid mothercell mothercellid",
+        "pid idpar idparent",
         "parenttrackid parenttrack parentlabel parentname mothername",
     ),
     "birth": (
@@ -33,14 +40,22 @@ CELL_TABLE: Synonyms = {
         "cellcycleduration interdivisiontime intermitotictime generationtime tau",
         "divisiontime doublingtime lifespan age",
     ),
-    "fate": ("fate", "cellfate", "outcome endtype", "status event", "divided", "censored"),
+    "fate": (
+        "fate",
+        "cellfate",
+        "outcome endtype typeofend",
+        "status event",
+        "divided",
+        "censored",
+    ),
     "known_state": ("knownstate",),
     "time_unit": ("timeunit",),
     "movie": (),
 }
+SURE_MOVIE_NAMES = "file movie movieid moviename video experiment replicate fov well lane laneid"
 MOVIE_NAMES = (
-    "file movie movieid moviename video experiment replicate resample position pos fov well lane "
-    "laneid chamber dataset sample colony colonyid tree treeid lineage lineageid condition treatment"
+    f"{SURE_MOVIE_NAMES} resample position pos chamber dataset sample colony colonyid tree treeid "
+    "lineage lineageid condition treatment"
 )
 """Columns within which ids may start again, in the order in which they are tried."""
 _UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*(\w+)\s*[)\]]|[\s_./]+(?:in[\s_])?(\w+?))")

@@ -22,7 +22,7 @@ SUSPECTS = {
     "triple_divisions": "with three daughters",
     "overlaps": "born before the mother's end",
     "gaps": "born later than the mother's end",
-    "absent_parents": "whose parent is absent, taken as roots",
+    "absent_parents": "made a root because the parent is absent",
     "cut_links": "censored or made a root where a link was cut",
 }
 _SHOWN = 5

@@ -21,6 +21,7 @@ from lemjax.forest.cells import (
     check_cells,
     check_parents,
     climb,
+    from_frame_spans,
     settle_fates,
     time_cells,
 )
@@ -28,7 +29,7 @@ from lemjax.forest.columns import Chosen, cell_table_roles, listed, movie_column
 from lemjax.forest.labels import decode, encode, link, link_within, refer, within
 from lemjax.forest.restore import restore
 from lemjax.forest.suspects import cut_impossible, describe
-from lemjax.forest.units import SECONDS, calibrate, check_number, standard_unit
+from lemjax.forest.units import FRAMES, SECONDS, calibrate, check_number, standard_unit
 from lemjax.forest.values import as_fates, as_numbers, as_states
 
 _TIMES = ("duration", "birth", "end")
@@ -89,9 +90,9 @@ class CellTable:
         }
         self.values: dict[str, np.ndarray] = {}
         self.bad: dict[str, np.ndarray] = {}
-        unit = self._decode()
+        self.unit = self._decode()
         self.factor, self.time_unit, self.notes = calibrate(
-            unit, options.frame_interval, options.time_unit
+            self.unit, options.frame_interval, options.time_unit
         )
         self.columns = self._columns() | {"cell": decode(self.cell, labels)}
 
@@ -178,12 +179,18 @@ class CellTable:
             raise InputError(
                 f"{locate(links.repeat[1])}: the id is repeated from {place(links.repeat[0])}. "
                 "A cell has one row and one parent; if ids start again in each movie, name the "
-                "movie's column with --columns movie=NAME"
+                "movie's column with --columns movie=NAME. For a row per frame, see --format"
             )
         notes = [*notes, *self.notes]
         if links.movies and links.movies != ("file",):
             notes.append(f"ids repeat, so they were matched within each {listed(links.movies)}")
         cells = Cells(links.parent, **{role: v[rows] for role, v in self.values.items()})
+        if self.unit == FRAMES and (spans := from_frame_spans(cells)):
+            cells = spans
+            notes.append(
+                "every daughter starts one frame after her mother's end, so the columns were read "
+                "as first and last frames: divisions fall one frame later, and roots have no birth"
+            )
         cells = time_cells(cells, locate)
         if self.factor != 1:
             with np.errstate(over="ignore"):

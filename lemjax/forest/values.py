@@ -18,7 +18,7 @@ _FATE_WORDS = {
     DIVIDED: "divided divide divides dividing division div mitosis split complete completed",
     CENSORED: "censored censor rightcensored alive survived lost exit exited left unfinished "
     "incomplete undivided notdivided end endofdata endofmovie movieend outofview outofframe "
-    "userpruning",
+    "userpruning pruned eod",
     DIED: "died die dies dead death apoptosis apoptotic lysis lysed killed",
 }
 _FATES = {word: fate for fate, words in _FATE_WORDS.items() for word in words.split()}

@@ -1,7 +1,8 @@
 """Files in and out: one small reader per format, all feeding one builder."""
 
 from lemjax.io import atomic
-from lemjax.io.reading import FORMATS, read, read_groups
+from lemjax.io.reading import read, read_groups
+from lemjax.io.recognition import FORMATS
 from lemjax.io.summary import summarise
 from lemjax.io.writing import write_table
 

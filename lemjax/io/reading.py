@@ -2,35 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from lemjax.errors import InputError, warn
 from lemjax.forest import Forest
-from lemjax.forest.columns import CELL_TABLE, MOVIE_NAMES, find_column, is_named, simplify
+from lemjax.forest.columns import find_column, simplify
 from lemjax.forest.labels import encode
 from lemjax.forest.table import CellTable, Options
-from lemjax.io.atomic import PathLike
+from lemjax.io.builder import Sheet
+from lemjax.io.formats import btrack, ctc, geff, lem, moma, newick, per_frame, spots, trackmate
+from lemjax.io.inputs import Paths, gather
+from lemjax.io.recognition import FORMATS, Input
 from lemjax.io.source import Source, naming
-from lemjax.io.tables import find_header, read_table
 
-FORMATS = ("cells",)
-
-
-def _load(path, options, by=None):  # type: ignore[no-untyped-def]
-    source = Source(Path(path))
-    chosen = {r: simplify(n) for r, n in (options.columns or {}).items() if n}
-    known = " ".join([*(g for groups in CELL_TABLE.values() for g in groups), *chosen.values()])
-    labels = " ".join([*CELL_TABLE["cell"], *CELL_TABLE["parent"], MOVIE_NAMES, simplify(by or "")])
-    labels += " " + " ".join(chosen.get(r, "") for r in ("cell", "parent", "movie"))
-    header = find_header(source.head, lambda name: is_named(name, known))
-    return source, read_table(source, header, lambda name: is_named(name, labels))
+_READERS: dict[str | None, Callable[[Source, Options], Sheet]] = {
+    "btrack": btrack.read,
+    "ctc": ctc.read,
+    "geff": geff.read,
+    "lem": lem.read,
+    "moma": moma.read,
+    "newick": newick.read,
+    "trackmate": trackmate.read,
+}
 
 
 def read(
-    *paths: PathLike | Iterable[PathLike],
+    *paths: Paths,
     format: str | None = None,
     columns: Mapping[str, str | None] | None = None,
     frame_interval: float | None = None,
@@ -39,21 +41,38 @@ def read(
     end_time: float | None = None,
     cut_links: bool = False,
 ) -> Forest:
-    """Read cell tables into one forest."""
+    """Read cell tables or trackers' files into one forest.
+
+    Args:
+        paths: files and folders, or lists of them. Each file's ids are its own.
+        format: one of ``lemjax.io.FORMATS``. By default it is recognised by content.
+        columns: the column for a role, as in ``{"cell": "Track", "parent": "Mum"}``. An empty
+            name says that no column has the role.
+        frame_interval: the time between frames, for files that count in frames.
+        time_unit: the unit of the times. A file's own unit is converted to it.
+        leaves: ``"censored"`` or ``"divided"``: the fate of a cell with no daughter and no stated
+            fate. By default it is censored.
+        end_time: when the movie ended, if no cell was lost before. Unlisted and ageless daughters
+            are restored as cells censored then.
+        cut_links: censor the cells at merges and other impossible links, instead of refusing.
+
+    Raises:
+        InputError: naming the file, the row and the cause.
+    """
     options = Options(columns, frame_interval, time_unit, leaves, end_time, cut_links)
-    names = [str(p) for e in paths for p in (e if isinstance(e, list | tuple) else [e])]
+    inputs, notes = gather(paths, format, columns or {})
     forests = []
-    for name in names:
-        with naming(name):
-            source, frame = _load(name, options)
-            forests.append(Forest(**CellTable(frame, options, name).build(notes=source.notes)))
-    forest = forests[0] if len(forests) == 1 else Forest._concatenate(forests, names)
+    for item in inputs:
+        with naming(item.source.name):
+            forests.append(_forest(_sheet(item, options), item.source))
+    forest = _join(forests, _short_names(inputs))
+    forest.warnings = (*notes, *forest.warnings)
     warn(forest.warnings)
     return forest
 
 
 def read_groups(
-    paths: PathLike | Iterable[PathLike],
+    paths: Paths,
     *,
     by: str,
     format: str | None = None,
@@ -64,18 +83,119 @@ def read_groups(
     end_time: float | None = None,
     cut_links: bool = False,
 ) -> dict[str, Forest | InputError]:
-    """One forest, or one error, for each value of the column ``by``."""
+    """A forest for each value of the column ``by``, or for each file with ``by="file"``.
+
+    Groups come in the order of their first rows, and ids need only be unique within one. A bad
+    group gives its error in place of a forest. Each forest keeps its own warnings, unissued.
+    """
     options = Options(columns, frame_interval, time_unit, leaves, end_time, cut_links)
-    groups: dict[str, Forest | InputError] = {}
-    for name in map(str, paths if isinstance(paths, list | tuple) else [paths]):
-        with naming(name):
-            _, frame = _load(name, options, by)
-            codes, labels = encode(frame[find_column(list(frame.columns), by)])
-            table = CellTable(frame.iloc[np.argsort(codes, kind="stable")], options, name)
-        stops = np.cumsum(np.bincount(codes)).tolist()
-        for label, start, stop in zip(labels, [0, *stops], stops, strict=False):
-            try:
-                groups[str(label)] = Forest(**table.build(slice(start, stop)))
-            except InputError as error:
-                groups[str(label)] = error
-    return groups
+    inputs, notes = gather([paths], format, columns or {})
+    parts: dict[str, dict[str, Forest | InputError]] = {}
+    for item, name in zip(inputs, _short_names(inputs), strict=True):
+        with naming(item.source.name):
+            for group, part in _groups(item, name, by, options):
+                parts.setdefault(group, {})[name] = part
+    warn(notes)
+    return {group: _join_parts(found) for group, found in parts.items()}
+
+
+def _sheet(item: Input, options: Options, by: str | None = None) -> Sheet:
+    """Translate one input into a cell table."""
+    source, chosen, other = item.source, options.columns or {}, item.companion
+    if item.format in _READERS:
+        source.notes += ["--columns is not used for this format"] if chosen else []
+        return _READERS[item.format](source, options)
+    if item.format == "spots" and other:
+        headers = item.found_header(chosen), other.found_header(chosen)
+        return spots.read(source, headers[0], other.source, headers[1], options)
+    if item.format is None and not any(item.found_header(chosen).names):
+        cause = "the format is not recognised" if source.text.strip() else "the file is empty"
+        raise InputError(f"{cause}; lemjax reads {', '.join(FORMATS)} (see --format)")
+    return _table_sheet(item, item.table(chosen, by), options)
+
+
+def _table_sheet(item: Input, frame: pd.DataFrame, options: Options) -> Sheet:
+    if item.format is None or item.format == "cells":
+        return Sheet(frame, options)
+    graph = item.companion.source if item.companion else None
+    return per_frame.read(frame, item.format, options, graph, guessed=item.guessed)
+
+
+def _forest(
+    sheet: Sheet, source: Source, table: CellTable | None = None, rows: slice = slice(0, None)
+) -> Forest:
+    table = table or CellTable(sheet.frame, sheet.options, source.name, sheet.row)
+    marks = {kind: np.flatnonzero(mask[rows]) for kind, mask in sheet.marks.items()}
+    return Forest(**table.build(rows, [*source.notes, *sheet.notes], marks))
+
+
+def _groups(
+    item: Input, name: str, by: str, options: Options
+) -> Iterator[tuple[str, Forest | InputError]]:
+    source, chosen = item.source, options.columns or {}
+    tabular = item.format in (None, "cells", *per_frame.ROLES)
+    names = item.found_header(chosen).names if tabular else []
+    if by == "file" and by not in map(simplify, names):
+        yield name, _attempt(source, lambda: _forest(_sheet(item, options), source))
+    elif item.format in per_frame.ROLES:
+        frame = item.table(chosen, by)
+        order, runs = _runs(frame, by, "row")
+        column = str(find_column(list(frame.columns), by))
+        for group, rows in runs.items():
+            part = frame.iloc[order[rows]].astype({column: str})
+            yield (
+                group,
+                _attempt(source, lambda p=part: _forest(_table_sheet(item, p, options), source)),
+            )
+    else:
+        sheet = _sheet(item, options, by)
+        order, runs = _runs(sheet.frame, by, sheet.row)
+        sheet = replace(sheet, marks={kind: mask[order] for kind, mask in sheet.marks.items()})
+        table = CellTable(sheet.frame.iloc[order], sheet.options, source.name, sheet.row)
+        for group, rows in runs.items():
+            yield group, _attempt(source, lambda r=rows: _forest(sheet, source, table, r))
+
+
+def _runs(frame: pd.DataFrame, by: str, row: str) -> tuple[np.ndarray, dict[str, slice]]:
+    """The order that brings each group's rows together, and where each group then lies."""
+    codes, labels = encode(frame[find_column(list(frame.columns), by)])
+    if not len(codes):
+        raise InputError("there are no cells")
+    if codes.min() < 0:
+        raise InputError(f"{row} {frame.index[codes.argmin()]}: {by} is empty, so it has no group")
+    stops = np.cumsum(np.bincount(codes)).tolist()
+    runs = map(slice, [0, *stops], stops)
+    return np.argsort(codes, kind="stable"), dict(zip(map(str, labels), runs, strict=True))
+
+
+def _attempt(source: Source, make: Callable[..., Forest]) -> Forest | InputError:
+    try:
+        with naming(source.name):
+            return make()
+    except InputError as error:
+        return InputError(str(error))  # A new one, since a traceback keeps the whole table alive.
+
+
+def _join(forests: Sequence[Forest], names: Sequence[str]) -> Forest:
+    return forests[0] if len(forests) == 1 else Forest._concatenate(forests, names)
+
+
+def _join_parts(parts: Mapping[str, Forest | InputError]) -> Forest | InputError:
+    forests = []
+    for part in parts.values():
+        if isinstance(part, InputError):
+            return part
+        forests.append(part)
+    try:
+        return _join(forests, list(parts))
+    except InputError as error:
+        return error
+
+
+def _short_names(inputs: Sequence[Input]) -> list[str]:
+    """Each input's name without the folders that all of them share."""
+    paths = [os.path.abspath(item.source.name).split(os.sep) for item in inputs]
+    shared = 0
+    while all(parts[shared:-1] and parts[shared] == paths[0][shared] for parts in paths):
+        shared += 1
+    return ["/".join(parts[shared:]) for parts in paths]

@@ -13,6 +13,8 @@ from io import BytesIO
 from pathlib import Path
 from types import ModuleType
 
+import pandas as pd
+
 from lemjax.errors import InputError
 
 MAX_BYTES = 4 * 2**30
@@ -36,6 +38,8 @@ class Source:
     def __init__(self, path: Path, name: str | None = None, text: str | None = None) -> None:
         self.path, self.name = path, name or str(path)
         self.notes: list[str] = []
+        self.frame: pd.DataFrame | None = None
+        """The table of a format that needs no parsing of text."""
         if text is not None:
             self.data = text.encode()
 

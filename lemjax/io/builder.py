@@ -1,0 +1,205 @@
+"""From detections or track pieces, and the links between them, to cells.
+
+A single link is the same cell going on, and only a branching is a division. A division falls just
+after the mother's last frame. An unfinished cell ends at its last frame, and a cell first seen
+without a mother has no known birth.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
+
+from lemjax.errors import InputError
+from lemjax.forest.cells import (
+    CENSORED,
+    CUT_ADVICE,
+    DIVIDED,
+    FATES,
+    MAX_DAUGHTERS,
+    UNSTATED,
+    climb,
+    count_daughters,
+    counted,
+)
+from lemjax.forest.columns import MOVIE_NAMES, is_named
+from lemjax.forest.frames import OWN_COLUMNS
+from lemjax.forest.labels import decode
+from lemjax.forest.table import Options
+from lemjax.io.clock import Clock
+
+_CARRIED = f"{MOVIE_NAMES} trackid idcolony knownstate"
+_SHOWN = 5
+
+
+@dataclass
+class Sheet:
+    """A cell table on its way to a forest. Its index, with the word ``row``, names the rows."""
+
+    frame: pd.DataFrame
+    options: Options
+    row: str = "row"
+    notes: list[str] = field(default_factory=list)
+    marks: dict[str, Bool[np.ndarray, " cells"]] = field(default_factory=dict)
+
+
+@dataclass
+class Pieces:
+    """What a tracker saw: runs of frames, of which a detection is the shortest.
+
+    Attributes:
+        ids: each piece's label; a cell takes that of its first piece.
+        first, last: in frames of ``clock``.
+        links: pairs of positions, the earlier piece first unless ``unordered``.
+        noun: what the format calls a piece.
+        rows: where in the file each piece stands, if the format has rows.
+        whole: each piece is a whole cell, so that even a single link is a division.
+        fate: as the file states it.
+        absent: the pieces that name a parent which is not in the file.
+        measures: any number of observations of each piece, in order of time within it.
+        measured: the piece of each observation; by default there is one each.
+        carried: columns of ``measures`` that describe a cell and are not to be averaged.
+    """
+
+    ids: Shaped[np.ndarray, " pieces"]
+    first: Float[np.ndarray, " pieces"]
+    last: Float[np.ndarray, " pieces"]
+    links: Int[np.ndarray, "links 2"]
+    clock: Clock = field(default_factory=Clock)
+    noun: str = "track"
+    rows: Int[np.ndarray, " pieces"] | None = None
+    unordered: bool = False
+    whole: bool = False
+    fate: Int[np.ndarray, " pieces"] | None = None
+    absent: Int[np.ndarray, " absent"] | None = None
+    measures: pd.DataFrame | None = None
+    measured: Int[np.ndarray, " observations"] | None = None
+    carried: tuple[str, ...] = ()
+
+    def locate(self, piece: int) -> str:
+        row = "" if self.rows is None else f"row {self.rows[piece]}, "
+        return f"{row}{self.noun} {self.ids[piece]}"
+
+
+def links_to(parent: Int[np.ndarray, " pieces"]) -> Int[np.ndarray, "links 2"]:
+    """The links that an array of parents' positions, with -1 for none, describes."""
+    later = np.flatnonzero(parent >= 0)
+    return np.column_stack([parent[later], later])
+
+
+def build(pieces: Pieces, options: Options) -> Sheet:
+    count = len(pieces.ids)
+    if not count:
+        raise InputError(f"there is no {pieces.noun} to make cells of")
+    for cause, found in {
+        "it has no time": ~(np.isfinite(pieces.first) & np.isfinite(pieces.last)),
+        "it ends before it begins": pieces.last < pieces.first,
+    }.items():
+        if found.any():
+            raise InputError(f"{pieces.locate(int(found.argmax()))}: {cause}")
+    previous, cut = _sound_links(pieces, options.cut_links)
+    successors = count_daughters(previous)
+    goes_on = (successors == 1) & (not pieces.whole)
+    continues = (previous >= 0) & goes_on[previous]
+    head = climb(np.where(continues, previous, -1), pieces.locate)[1]
+    heads = np.flatnonzero(~continues)
+    cell = np.searchsorted(heads, head)
+    tails = np.empty_like(heads)
+    tails[cell[~goes_on]] = np.flatnonzero(~goes_on)
+    parent = np.where(previous[heads] < 0, -1, cell[previous[heads]])
+
+    stated = np.full(len(tails), UNSTATED) if pieces.fate is None else pieces.fate[tails]
+    fate = np.where(successors[tails] > 0, DIVIDED, stated)
+    fate[fate == UNSTATED] = DIVIDED if options.leaves == "divided" else CENSORED
+    fate[cut[0][tails]] = CENSORED
+    notes = []
+    if overruled := np.count_nonzero((stated > DIVIDED) & (fate == DIVIDED)):
+        notes.append(f"{counted(overruled, 'cell')} with daughters but another fate: divided")
+    end = pieces.last[tails] + (fate == DIVIDED)
+    # Uneven time stamps may bring a daughter's first frame sooner than one usual interval.
+    np.minimum.at(end, parent[parent >= 0], pieces.first[heads][parent >= 0])
+    birth = np.where(parent < 0, np.nan, end[parent])
+
+    ids, clock = pieces.ids[heads], pieces.clock
+    columns = {
+        "cell": ids,
+        "parent": decode(parent, ids),
+        "birth": clock.time(birth),
+        "end": clock.time(end),
+        "duration": (end - birth) * clock.interval,
+        "fate": np.array(FATES, object)[fate],
+        "first_seen": clock.time(pieces.first[heads]),
+        "time_unit": clock.unit,
+    }
+    if np.array_equal(clock.time(end) - clock.time(birth), (end - birth) * clock.interval, True):
+        del columns["duration"]
+    frame = pd.concat([pd.DataFrame(columns), _summarise(pieces, cell, len(heads))], axis=1)
+    frame.index = pd.Index(ids if pieces.rows is None else pieces.rows[heads])
+    marks = {"cut_links": cut[0][tails] | cut[1][heads]}
+    if pieces.absent is not None:
+        marks["absent_parents"] = np.isin(heads, pieces.absent)
+    # Naming each role keeps a measurement from being taken for one.
+    roles = {role: role if role in frame else None for role in (*OWN_COLUMNS, "time_unit")}
+    options = replace(options, columns=roles, leaves=None)
+    return Sheet(frame, options, pieces.noun if pieces.rows is None else "row", notes, marks)
+
+
+def _sound_links(
+    pieces: Pieces, cut_links: bool
+) -> tuple[Int[np.ndarray, " pieces"], Bool[np.ndarray, "2 pieces"]]:
+    """Each piece's predecessor, and which pieces lost their links forward and backward."""
+    count = len(pieces.ids)
+    earlier, later = pieces.links.reshape(-1, 2).astype(np.int64).T
+    if pieces.unordered:
+        swap = pieces.first[earlier] > pieces.first[later]
+        earlier, later = np.where(swap, later, earlier), np.where(swap, earlier, later)
+    earlier, later = np.divmod(pd.unique(earlier * count + later), count)
+    faults = {
+        "two links lead into it (a merge)": (np.bincount(later)[later] > 1, later),
+        f"it begins before the {pieces.noun} that it follows has ended": (
+            pieces.first[later] <= pieces.last[earlier],
+            later,
+        ),
+        "it has more than three daughters": (
+            np.bincount(earlier)[earlier] > MAX_DAUGHTERS,
+            earlier,
+        ),
+    }
+    cut = np.zeros((2, count), bool)
+    for cause, (bad, blamed) in faults.items():
+        if bad.any() and not cut_links:
+            first, *rest = np.unique(blamed[bad])
+            others = ", ".join(str(pieces.ids[piece]) for piece in rest[:_SHOWN])
+            others += f" and {len(rest) - _SHOWN:,} more" if len(rest) > _SHOWN else ""
+            also = f", and so for {others}" if rest else ""
+            raise InputError(f"{pieces.locate(first)}: {cause}{also}; {CUT_ADVICE}")
+        cut[0, earlier[bad]] = True
+    # A sound link beside a cut one goes too: alone, it would hide a division.
+    kept = ~cut[0, earlier]
+    cut[1, later[~kept]] = True
+    previous = np.full(count, -1)
+    previous[later[kept]] = earlier[kept]
+    return previous, cut
+
+
+def _summarise(pieces: Pieces, cell: Int[np.ndarray, " pieces"], cells: int) -> pd.DataFrame:
+    """Each measurement's first, last and mean value in each cell; of a label, the first."""
+    columns = {}
+    if pieces.measures is not None:
+        piece = np.arange(len(cell)) if pieces.measured is None else pieces.measured
+        order = np.argsort(pieces.first[piece], kind="stable")
+        groups = pieces.measures.iloc[order].groupby(cell[piece][order])
+        for name, column in pieces.measures.items():
+            if (
+                column.dtype.kind not in "iufb"
+                or name in pieces.carried
+                or is_named(name, _CARRIED)
+            ):
+                taken = name in (*OWN_COLUMNS[:-1], "first_seen", "time_unit")
+                columns[f"{name}_original" if taken else name] = groups[name].first()
+            elif column.notna().any():
+                columns |= {f"{name}_{s}": groups[name].agg(s) for s in ("first", "last", "mean")}
+    return pd.DataFrame(columns).reindex(range(cells))

@@ -1,0 +1,70 @@
+"""Checked numbers and ids from a reader's columns."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, Shaped
+
+from lemjax.errors import InputError
+from lemjax.forest.labels import encode, refer
+from lemjax.forest.table import misread
+from lemjax.forest.values import as_numbers
+from lemjax.io.source import Source
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_BETWEEN = re.compile(r"[\s,;]+")
+
+
+def numbers(column: pd.Series, row: str = "row") -> Float[np.ndarray, " rows"]:
+    """A column in which every entry must be a number."""
+    values, _ = as_numbers(column)
+    if (bad := np.isnan(values)).any():
+        entry = column.iloc[bad.argmax()]
+        cause = misread(column.name, "" if pd.isna(entry) else entry)
+        raise InputError(f"{row} {column.index[bad.argmax()]}: {cause}")
+    return values
+
+
+def unique_ids(column: pd.Series, noun: str, row: str = "row") -> Shaped[np.ndarray, " rows"]:
+    codes, labels = encode(column)
+    if len(bad := np.flatnonzero(codes != np.arange(len(codes)))):
+        code, place = codes[bad[0]], f"{row} {column.index[bad[0]]}"
+        if code < 0:
+            raise InputError(f"{place}: the {noun} has no id")
+        raise InputError(f"{place}: {noun} {labels[code]} is listed twice")
+    return labels
+
+
+def link_ends(
+    ends: pd.DataFrame, ids: Shaped[np.ndarray, " pieces"], noun: str, row: str = "row"
+) -> Int[np.ndarray, "links 2"]:
+    """The positions that two columns of ids name."""
+    links = np.column_stack([refer(column, ids)[0] for _, column in ends.items()])
+    if (links < 0).any():
+        link, end = np.argwhere(links < 0)[0]
+        raise InputError(
+            f"{row} {ends.index[link]}: the link names {noun} {ends.iloc[link, end]}, "
+            f"which is not among the {noun}s"
+        )
+    return links
+
+
+def split_fields(line: str) -> list[str]:
+    return _BETWEEN.split(line.strip(" \t,;"))
+
+
+def number_rows(source: Source) -> dict[int, list[float]]:
+    """The numbers on each line of a file that has no header."""
+    rows = {}
+    for number, line in source.lines():
+        fields = split_fields(line)
+        for field in fields:
+            if len(field) > 40 or not re.fullmatch(NUMBER, field) or np.isinf(float(field)):
+                raise InputError(f"row {number}: {field[:40]!r} is not a number")
+        rows[number] = list(map(float, fields))
+    if not rows:
+        raise InputError("there are no cells")
+    return rows

@@ -1,0 +1,93 @@
+"""A table of spots with a table of edges, as TrackMate and Mastodon export them."""
+
+from __future__ import annotations
+
+import re
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from lemjax.errors import InputError
+from lemjax.forest.columns import Synonyms, find_roles, is_named
+from lemjax.forest.table import Options
+from lemjax.io.builder import Pieces, Sheet, build
+from lemjax.io.clock import Clock, find_clock
+from lemjax.io.formats.fields import link_ends, numbers, unique_ids
+from lemjax.io.source import Source, naming
+from lemjax.io.tables import Header, read_table, split
+
+SPOTS: Synonyms = {"cell": ("id",), "frame": ("frame spotframe",), "time": ("positiont",)}
+EDGES: Synonyms = {
+    "source": ("spotsourceid linktargetidssourcespotid",),
+    "target": ("spottargetid linktargetidstargetspotid",),
+}
+EDGE_NAMES = "spotsourceid spottargetid linktargetids"
+SPOT_NAMES = "positiont positionx spotframe"
+UNMEASURED = ("ID", "name", "FRAME", "POSITION_T", "VISIBILITY", "ROI_N_POINTS")
+_MOST_HEADER_ROWS = 3
+_DIGITS = re.compile(r"-?[0-9]+(?:[.,][0-9]*)?(?:E[0-9]+)?")
+
+
+def trusted(clock: Clock, options: Options, notes: list[str]) -> Clock:
+    """ImageJ calls a frame one second when nobody calibrated it, so an option overrules that."""
+    if options.frame_interval is None or clock != Clock(1.0, "s"):
+        return clock
+    notes.append("the file's interval of 1 s is ImageJ's default, so --frame-interval replaces it")
+    return Clock()
+
+
+def _table(source: Source, header: Header) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table below its several header rows, and each column's unit."""
+    below = "".join(source.head.split("\n", header.line + 1)[header.line + 1 :])
+    extra = []
+    for row in islice(split(below, header.separator), 2 * _MOST_HEADER_ROWS + 1):
+        if any(map(_DIGITS.fullmatch, row)):
+            break
+        extra.append(row + [""] * len(header.names))
+    names = header.names
+    if extra and any(is_named(name, "spotframe linktargetids") for name in names):
+        # Mastodon names a feature in the first row, and its components in the second.
+        names = [f"{name} {part}".strip() for name, part in zip(names, extra[0], strict=False)]
+    units = {
+        name: entry[1:-1]
+        for row in extra
+        for name, entry in zip(names, row, strict=False)
+        if entry.startswith("(")
+    }
+    frame = read_table(
+        source, header._replace(names=names), lambda name: is_named(name, "label"), len(extra)
+    )
+    return frame, units
+
+
+def read(
+    source: Source, header: Header, edges: Source, edge_header: Header, options: Options
+) -> Sheet:
+    spots, units = _table(source, header)
+    roles = find_roles(spots.columns, SPOTS, options.columns)
+    if "cell" not in roles or "frame" not in roles:
+        raise InputError("a spots table needs the columns ID and FRAME (Mastodon: Spot frame)")
+    ids = unique_ids(spots.pop(roles["cell"]), "spot")
+    with naming(edges.name):
+        table, _ = _table(edges, edge_header)
+        ends = find_roles(table.columns, EDGES)
+        if len(ends) < len(EDGES):
+            raise InputError("an edges table needs the columns SPOT_SOURCE_ID and SPOT_TARGET_ID")
+        links = link_ends(table[list(ends.values())], ids, "spot")
+    source.notes += [f"{edges.name}: {note}" for note in edges.notes]
+    times = numbers(spots.pop(roles["time"])) if "time" in roles else None
+    unit = units.get(str(roles.get("time")))
+    frames, clock = find_clock(numbers(spots.pop(roles["frame"])), times, unit)
+    pieces = Pieces(
+        ids,
+        frames,
+        frames,
+        links,
+        trusted(clock, options, source.notes),
+        "spot",
+        rows=np.asarray(spots.index),
+        unordered=True,
+        measures=spots.drop(columns=list(UNMEASURED), errors="ignore"),
+    )
+    return build(pieces, options)
