@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float, Int
 
 from lemjax.errors import InputError, warn
 from lemjax.forest import CENSORED, DIED, DIVIDED, Forest
+from lemjax.forest.columns import SURE_MOVIE_NAMES, simplify
 from lemjax.survivorship.checks import require_times
 
 
@@ -89,7 +90,7 @@ def daughter_counts(forest: Forest) -> Int[np.ndarray, " cells"]:
 def windows(forest: Forest) -> tuple[Float[np.ndarray, " trees"], Float[np.ndarray, " trees"]]:
     """When each tree comes into view, and when its movie ends.
 
-    Trees with the same value in a ``movie`` column end together. Without that column each tree
+    Trees of one ``movie``, ``file`` or the like end together. Without such a column each tree
     has its own end, unless cells are lost along the way: a tree that stops early has then more
     likely been flushed out, and all trees end together.
     """
@@ -104,8 +105,11 @@ def windows(forest: Forest) -> tuple[Float[np.ndarray, " trees"], Float[np.ndarr
     start = np.minimum(start, forest.end[roots])
     stop = np.full(forest.trees, -np.inf)
     np.maximum.at(stop, forest.tree, forest.end)
-    if "movie" in table:
-        movie, _ = pd.factorize(table["movie"].iloc[forest.row[roots]], use_na_sentinel=False)
+    if names := [name for name in table if simplify(name) in SURE_MOVIE_NAMES.split()]:
+        movie = table.iloc[forest.row[roots]].groupby(
+            names, dropna=False, observed=True, sort=False
+        )
+        movie = movie.ngroup().to_numpy()
         return start, pd.Series(stop).groupby(movie).transform("max").to_numpy()
     censored = forest.fate == CENSORED
     if (censored & ~_lasts(forest, start, stop)).any():

@@ -57,6 +57,9 @@ def test_retrospective_chains_are_separate():
 def test_a_flushed_tree_has_no_survivor():
     forest = lj.simulate("fast-slow", design="chamber", capacity=20, roots=20, end_time=500)
     assert sv.sample(forest, "retrospective").trees == 20
+    longer = lj.simulate("fast-slow", design="chamber", capacity=20, end_time=600)
+    both = joined(forest.to_frame().assign(file="a"), longer.to_frame().assign(file="b"))
+    assert sv.sample(both, "retrospective").trees == 40
 
 
 def test_chronological_lineages_follow_the_weights():
