@@ -106,10 +106,10 @@ def windows(forest: Forest) -> tuple[Float[np.ndarray, " trees"], Float[np.ndarr
     stop = np.full(forest.trees, -np.inf)
     np.maximum.at(stop, forest.tree, forest.end)
     if names := [name for name in table if simplify(name) in SURE_MOVIE_NAMES.split()]:
-        movie = table.iloc[forest.row[roots]].groupby(
+        movies = table.iloc[forest.row[roots]].groupby(
             names, dropna=False, observed=True, sort=False
         )
-        movie = movie.ngroup().to_numpy()
+        movie = movies.ngroup().to_numpy()
         return start, pd.Series(stop).groupby(movie).transform("max").to_numpy()
     censored = forest.fate == CENSORED
     if (censored & ~_lasts(forest, start, stop)).any():
