@@ -12,7 +12,8 @@ from jaxtyping import Bool, Int
 
 # The fixed cost of one scan step, in units of the work for one family in one lane.
 _STEP_COST = 128
-_WIDTHS = tuple(2**power for power in range(11))
+# At width 1, XLA turns the gather into a slice and then copies the whole buffer at every step.
+_WIDTHS = tuple(2**power for power in range(1, 11))
 
 
 class Shape(NamedTuple):

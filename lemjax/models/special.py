@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
 _SHAPE_TERMS = 22
-_AGE_TERMS = 17
+_AGE_TERMS = 15
 # Distances from a + 1, in standard deviations, that map to the middle of [−1, 1].
 _REACH = 2.7
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
