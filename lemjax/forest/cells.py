@@ -102,13 +102,14 @@ def time_cells(cells: Cells, locate: Locate) -> Cells:
         )
 
 
-def from_frame_spans(cells: Cells) -> Cells | None:
+def from_frame_spans(cells: Cells, leaves: str | None) -> Cells | None:
     """The cells by our rules, if ``birth`` and ``end`` are plainly first and last frames."""
     daughter = cells.parent >= 0
     lags = (cells.birth - cells.end[cells.parent])[daughter]
     if not len(lags) or (lags != 1).any() or not np.isnan(cells.duration).all():
         return None
     divided = (cells.fate == DIVIDED) | (count_daughters(cells.parent) > 0)
+    divided |= (cells.fate == UNSTATED) & (leaves == "divided")
     return cells._replace(birth=np.where(daughter, cells.birth, np.nan), end=cells.end + divided)
 
 

@@ -61,6 +61,7 @@ MOVIE_NAMES = (
 _UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*(\w+)\s*[)\]]|[\s_./]+(?:in[\s_])?(\w+?))")
 
 
+@lru_cache(maxsize=4096, typed=True)
 def simplify(name: Hashable) -> str:
     """A name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
@@ -107,7 +108,12 @@ def find_roles(
 
 
 def is_named(name: Hashable, group: str) -> bool:
-    return not {simplify(name), split_unit(name)[0]}.isdisjoint(group.split())
+    return not {simplify(name), split_unit(name)[0]}.isdisjoint(_words(group))
+
+
+@lru_cache(maxsize=256)
+def _words(group: str) -> frozenset[str]:
+    return frozenset(group.split())
 
 
 def find_column(names: list[Hashable], wanted: str) -> Hashable:

@@ -14,6 +14,7 @@ import pandas as pd
 from lemjax.forest.cells import FATES, Cells, Rows
 from lemjax.forest.columns import movie_columns
 from lemjax.forest.labels import decode
+from lemjax.forest.values import factorize
 
 OWN_COLUMNS = ("cell", "parent", "birth", "end", "duration", "fate", "known_state")
 Table = Callable[[], pd.DataFrame]
@@ -71,7 +72,7 @@ def extended(table: Table, cells: Cells) -> pd.DataFrame:
     movies = movie_columns(frame.columns)
     columns: dict[Hashable, Any] = {}
     for name, column in frame.items():
-        codes = pd.factorize(column)[0]
+        codes = factorize(column)[0]
         # A new daughter shares what describes her whole tree, but none of her mother's measures.
         shared = (codes[daughters] == codes[cells.parent[daughters]]).all() and (
             len(daughters) or name in movies or column.dtype.kind == "O"

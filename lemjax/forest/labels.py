@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
-from lemjax.forest.values import MISSING
+from lemjax.forest.values import MISSING, factorize
 
 _ROOT_MARKS = MISSING | {"-1", "−1", "0", "root"}
 _WHOLE = r"(?:0|-?[1-9][0-9]{0,17})"
 _WHOLE_NUMBER = re.compile(rf"({_WHOLE})(?:[.,]0+)?")
 _WHOLE_NUMBERS = re.compile(rf"(?:{_WHOLE}\n)*+")
+_SCIENTIFIC = re.compile(r"^-?[0-9](?:\.[0-9]+)?[eE]\+[01][0-9]$", re.MULTILINE)
 _MAX_MOVIE_COLUMNS = 5
 
 Codes = Int[np.ndarray, " rows"]
@@ -27,7 +28,7 @@ def encode(column: pd.Series) -> tuple[Codes, Shaped[np.ndarray, " labels"]]:
 
     ``7`` and ``7.0`` are integers unless both occur; ``007`` and ``1.10`` are text.
     """
-    codes, found = pd.factorize(column)
+    codes, found = factorize(column)
     labels = np.asarray(found)
     if labels.dtype.kind == "i":
         return codes, labels.astype(np.int64)
@@ -39,6 +40,8 @@ def encode(column: pd.Series) -> tuple[Codes, Shaped[np.ndarray, " labels"]]:
         again, labels = pd.factorize(np.array([text or None for text in texts], object))
         codes, texts = np.append(again, -1)[codes], labels.tolist()
     joined = re.sub(r"[.,]0+\n", "\n", "\n".join([*texts, ""]))
+    if "+" in joined:
+        joined = _SCIENTIFIC.sub(lambda match: f"{float(match[0]):.17g}", joined)
     if _WHOLE_NUMBERS.fullmatch(joined):
         whole = np.array(joined.split(), np.int64)
         if len(whole) == len(texts) and pd.Index(whole).is_unique:

@@ -26,10 +26,10 @@ from lemjax.forest.cells import (
     time_cells,
 )
 from lemjax.forest.columns import Chosen, cell_table_roles, listed, movie_columns, split_unit
-from lemjax.forest.labels import decode, encode, link, link_within, refer, within
+from lemjax.forest.labels import encode, link, link_within, refer, within
 from lemjax.forest.restore import restore
 from lemjax.forest.suspects import cut_impossible, describe
-from lemjax.forest.units import FRAMES, SECONDS, calibrate, check_number, standard_unit
+from lemjax.forest.units import FRAMES, calibrate, check_number, standard_unit
 from lemjax.forest.values import as_fates, as_numbers, as_states
 
 _TIMES = ("duration", "birth", "end")
@@ -94,7 +94,7 @@ class CellTable:
         self.factor, self.time_unit, self.notes = calibrate(
             self.unit, options.frame_interval, options.time_unit
         )
-        self.columns = self._columns() | {"cell": decode(self.cell, labels)}
+        self.columns = self._columns() | {"cell": np.append(labels, 0)[self.cell]}
 
     def _decode(self) -> str | None:
         """Fill ``values`` and ``bad``, and return the unit in which the times are written."""
@@ -112,8 +112,8 @@ class CellTable:
                 continue
             column = frame[roles[role]]
             if role in _TIMES and column.dtype.kind in "mM":
-                spans = column - start if column.dtype.kind == "M" else column
-                column = spans.dt.total_seconds() / SECONDS["min"]
+                spans: Any = column - start if column.dtype.kind == "M" else column
+                column = pd.to_timedelta(spans) / pd.Timedelta(minutes=1)
                 units.add("min")
             parse = {"fate": as_fates, "known_state": as_states}.get(role, as_numbers)
             self.values[role], bad = parse(column)
@@ -151,7 +151,9 @@ class CellTable:
         marks: Mapping[str, Rows] | None = None,
     ) -> dict[str, Any]:
         """The arguments of ``Forest`` for these rows."""
-        columns = {name: v if v is None else v[rows] for name, v in self.columns.items()}
+        columns: dict[Hashable, Any] = {
+            name: v if v is None else v[rows] for name, v in self.columns.items()
+        }
         cell, parent, mark = self.cell[rows], self.parent[rows], self.mark[rows]
 
         def place(row: int) -> str:
@@ -185,7 +187,7 @@ class CellTable:
         if links.movies and links.movies != ("file",):
             notes.append(f"ids repeat, so they were matched within each {listed(links.movies)}")
         cells = Cells(links.parent, **{role: v[rows] for role, v in self.values.items()})
-        if self.unit == FRAMES and (spans := from_frame_spans(cells)):
+        if self.unit == FRAMES and (spans := from_frame_spans(cells, self.options.leaves)):
             cells = spans
             notes.append(
                 "every daughter starts one frame after her mother's end, so the columns were read "
@@ -203,6 +205,8 @@ class CellTable:
 
 def misread(role: Hashable, entry: object, expected: str = _NUMBER) -> str:
     text = f"the {role} is {str(entry)[:40]!r}, which is not {expected}"
+    if not str(entry):
+        return f"the {role} is empty"
     if expected == _NUMBER and "," in str(entry):
         text += "; write all numbers with one decimal mark and no thousands separator"
     return text

@@ -29,12 +29,20 @@ _MAX_STATE = 2**31 - 1
 Bad = Bool[np.ndarray, " cells"]
 
 
+def factorize(column: pd.Series) -> tuple[Int[np.ndarray, " cells"], Any]:
+    """Each row's code, -1 if it is empty, and the distinct entries. Lists count as their text."""
+    try:
+        return pd.factorize(column)
+    except TypeError:
+        return pd.factorize(column.map(str, na_action="ignore"))
+
+
 def as_numbers(column: pd.Series) -> tuple[Float[np.ndarray, " cells"], Bad]:
     """The values, with NaN where one is missing, and which entries are no finite number."""
     if column.dtype.kind in "iuf":
         values = column.to_numpy(float, na_value=np.nan, copy=True)
     else:
-        codes, entries = pd.factorize(column.astype(object))
+        codes, entries = factorize(column.astype(object))
         values = np.array([*map(_number, entries.tolist()), np.nan])[codes]
     bad = np.isinf(values)
     values[bad] = np.nan
@@ -60,7 +68,7 @@ def as_fates(column: pd.Series) -> tuple[Int[np.ndarray, " cells"], Bad]:
         yes, no = (DIVIDED, CENSORED) if name == "divided" else (CENSORED, DIVIDED)
         answers = dict.fromkeys(_YES, yes) | dict.fromkeys(_NO, no)
     answers |= dict.fromkeys(MISSING, UNSTATED)
-    codes, entries = pd.factorize(column)
+    codes, entries = factorize(column)
     fates = [
         answers.get(str(entry).strip().lower(), _FATES.get(simplify(entry), _NO_FATE))
         for entry in entries

@@ -29,9 +29,10 @@ from lemjax.forest.columns import MOVIE_NAMES, is_named
 from lemjax.forest.frames import OWN_COLUMNS
 from lemjax.forest.labels import decode
 from lemjax.forest.table import Options
+from lemjax.forest.values import as_numbers
 from lemjax.io.clock import Clock
 
-_CARRIED = f"{MOVIE_NAMES} trackid idcolony knownstate"
+_CARRIED = f"{MOVIE_NAMES} trackid idcolony knownstate name label"
 _SHOWN = 5
 
 
@@ -136,7 +137,7 @@ def build(pieces: Pieces, options: Options) -> Sheet:
     }
     if np.array_equal(clock.time(end) - clock.time(birth), (end - birth) * clock.interval, True):
         del columns["duration"]
-    frame = pd.concat([pd.DataFrame(columns), _summarise(pieces, cell, len(heads))], axis=1)
+    frame = pd.concat([pd.DataFrame(columns), _summarise(pieces, cell, len(heads), notes)], axis=1)
     frame.index = pd.Index(ids if pieces.rows is None else pieces.rows[heads])
     marks = {"cut_links": cut[0][tails] | cut[1][heads]}
     if pieces.absent is not None:
@@ -185,21 +186,25 @@ def _sound_links(
     return previous, cut
 
 
-def _summarise(pieces: Pieces, cell: Int[np.ndarray, " pieces"], cells: int) -> pd.DataFrame:
+def _summarise(
+    pieces: Pieces, cell: Int[np.ndarray, " pieces"], cells: int, notes: list[str]
+) -> pd.DataFrame:
     """Each measurement's first, last and mean value in each cell; of a label, the first."""
-    columns = {}
-    if pieces.measures is not None:
-        piece = np.arange(len(cell)) if pieces.measured is None else pieces.measured
-        order = np.argsort(pieces.first[piece], kind="stable")
-        groups = pieces.measures.iloc[order].groupby(cell[piece][order])
-        for name, column in pieces.measures.items():
-            if (
-                column.dtype.kind not in "iufb"
-                or name in pieces.carried
-                or is_named(name, _CARRIED)
-            ):
-                taken = name in (*OWN_COLUMNS[:-1], "first_seen", "time_unit")
-                columns[f"{name}_original" if taken else name] = groups[name].first()
-            elif column.notna().any():
-                columns |= {f"{name}_{s}": groups[name].agg(s) for s in ("first", "last", "mean")}
+    if pieces.measures is None:
+        return pd.DataFrame(index=range(cells))
+    piece = np.arange(len(cell)) if pieces.measured is None else pieces.measured
+    order = np.argsort(pieces.first[piece], kind="stable")
+    owner, columns = cell[piece][order], {}
+    for name, column in pieces.measures.iloc[order].items():
+        label = name in pieces.carried or is_named(name, _CARRIED)
+        values, bad = as_numbers(column.astype(float) if column.dtype.kind == "b" else column)
+        if label or bad.sum() > np.isfinite(values).sum():
+            taken = name in (*OWN_COLUMNS[:-1], "first_seen", "time_unit")
+            columns[f"{name}_original" if taken else name] = column.groupby(owner).first()
+        elif np.isfinite(values).any():
+            by_cell = pd.Series(values).groupby(owner)
+            columns |= {f"{name}_{how}": by_cell.agg(how) for how in ("first", "last", "mean")}
+            if bad.any():
+                example = str(column.iloc[int(bad.argmax())])[:40]
+                notes.append(f"{name}: left out {counted(bad.sum(), 'value')} such as {example!r}")
     return pd.DataFrame(columns).reindex(range(cells))

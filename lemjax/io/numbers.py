@@ -25,6 +25,9 @@ _PLAIN = {
     mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + _SPACES))
     for mark, other in (".,", ",.")
 }
+# A dose or a treatment may well be called "none".
+_NO_NUMBER = MISSING - {"none", "unknown"}
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
 _EITHER = re.compile(r"[+\-−]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -50,7 +53,7 @@ def tidy_column(column: pd.Series, mark: str | None, *, label: bool) -> pd.Serie
     entries: list[object] = [text and (unguard(text) if text[0] == "'" else text) for text in texts]
     if not label and (not texts or any(_number(text, mark) is not None for text in texts[:20])):
         numbers = [_number(text, mark) for text in texts]
-        if None not in numbers:
+        if None not in numbers and not (any(texts) and np.isnan(np.array(numbers)).all()):
             values = np.array([*numbers, np.nan])[codes]
             whole = all(text and text.lstrip("-").isdigit() and len(text) < 16 for text in texts)
             whole = whole and len(codes) > 0 and codes.min() >= 0
@@ -64,8 +67,10 @@ def tidy_column(column: pd.Series, mark: str | None, *, label: bool) -> pd.Serie
 
 
 def _number(text: str | None, mark: str | None) -> float | None:
-    if text is None or text.lower() in MISSING:
+    if text is None or text.lower() in _NO_NUMBER:
         return np.nan
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
     if mark is None and _EITHER.fullmatch(text):
         return None
     for tried in (mark or ".", "." if mark else ","):

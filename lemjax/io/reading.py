@@ -162,7 +162,9 @@ def _runs(frame: pd.DataFrame, by: str, row: str) -> tuple[np.ndarray, dict[str,
     if not len(codes):
         raise InputError("there are no cells")
     if codes.min() < 0:
-        raise InputError(f"{row} {frame.index[codes.argmin()]}: {by} is empty, so it has no group")
+        raise InputError(
+            f"{row} {frame.index[int(codes.argmin())]}: {by} is empty, so it has no group"
+        )
     stops = np.cumsum(np.bincount(codes)).tolist()
     runs = map(slice, [0, *stops], stops)
     return np.argsort(codes, kind="stable"), dict(zip(map(str, labels), runs, strict=True))

@@ -76,8 +76,8 @@ class Input:
 
 def recognise(source: Source, chosen: Chosen) -> Input:
     found = Input(source, None if source.frame is not None else _by_start(source))
-    if found.format is None:
-        found.format = _by_names(found.found_header(chosen).names, chosen)
+    if found.format in (None, "newick"):  # A table's title may start with a bracket too.
+        found.format = _by_names(found.found_header(chosen).names, chosen) or found.format
     return found
 
 
@@ -94,9 +94,7 @@ def _by_start(source: Source) -> str | None:
         return "trackmate"
     if re.match(r'\{\s*(\}|"-?\d)', "".join(start[:2])):
         return "graph"
-    if re.match(r"(\[[^\]]*\]\s*)*\(", "".join(start)) and not re.match(r"\([^:,(]*\)", start[0]):
-        return "newick"
-    if re.fullmatch(r"[^\s,;]*:[0-9.eE+-]+;", start[0][:200]) or re.match(r"\(.*;$", start[0]):
+    if re.match(r"(\[[^\]]*\]\s*)*(\(|[^\s,;:]*:[0-9.eE+-]+;)", "".join(start)[:10_000]):
         return "newick"
     if any(map(moma.CELL_LINE.match, start)):
         return "moma"

@@ -145,15 +145,17 @@ def require(module: str, extra: str) -> ModuleType:
 
 @contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Put the file's name before the message of any ``InputError``."""
+    """Put the file's name before the message of any ``InputError`` that names no file yet."""
     try:
         yield
     except InputError as error:
         message = str(error)
-        if message.startswith((f"{name},", f"{name}:")):
+        if hasattr(error, "file") or message.startswith((f"{name},", f"{name}:")):
             raise
         joint = "," if message.startswith(("row ", "line ")) else ":"
-        raise InputError(f"{name}{joint} {message}") from None
+        named = InputError(f"{name}{joint} {message}")
+        vars(named)["file"] = name
+        raise named from None
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import pandas as pd
 
 from lemjax.errors import InputError
 from lemjax.forest.cells import counted
+from lemjax.forest.units import UNITS
 from lemjax.io.numbers import decimal_mark, tidy_column
 from lemjax.io.source import MAX_COLUMNS, Source
 from lemjax.io.writing import unguard
@@ -21,6 +22,7 @@ from lemjax.io.writing import unguard
 MAX_TITLE_ROWS = 100
 _SEPARATORS = (",", "\t", ";", "|", " ")
 _SAMPLE_ROWS = 500
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _PADDED = re.compile(r"0[0-9]+")
 # From pandas 3.1 the default parser of floats is exact, and the option is deprecated.
 _EXACT: dict[str, Any] = (
@@ -58,7 +60,7 @@ def find_header(head: str, is_known: Callable[[str], bool]) -> Header:
                 continue
             if separator != " " and line.count(separator) > MAX_COLUMNS:
                 if not best.known:
-                    best = best._replace(names=[""] * (MAX_COLUMNS + 1))
+                    return Header(["?"] * (MAX_COLUMNS + 1), separator, number, 0)
                 continue
             try:
                 names = next(split(line, separator))
@@ -87,27 +89,61 @@ def read_table(
         body = re.sub(r"(?m)^ +| +$", "", body)
     sample = list(islice(split(body[: 2**18].rpartition("\n")[0] or body, separator), _SAMPLE_ROWS))
     names = [unguard(name) for name in header.names]
+    if sample and (with_units := _with_units(names, sample[0])):
+        names, sample, above, body = with_units, sample[1:], above + 1, body.partition("\n")[2]
+    body = _without_total(body, separator, source)
     width = max([len(names), *map(len, sample)])
     if width > MAX_COLUMNS:
         raise InputError(f"the table is over the limit of {MAX_COLUMNS:,} columns")
-    labels = {i for i, name in enumerate(names) if is_label(name)}
-    entries = [(i, entry) for row in sample for i, entry in enumerate(row) if i not in labels]
+    labels = {i for i, name in enumerate(header.names) if is_label(name)}
+    entries = {(i, entry) for row in sample for i, entry in enumerate(row) if i not in labels}
     mark = decimal_mark({entry for _, entry in entries}, separator)
+    if mark == separator:
+        source.notes.append("numbers in quotes were read with a decimal comma")
     labels |= {i for i, entry in entries if _PADDED.fullmatch(entry) and not _is_time(names, i)}
 
     frame = _parse(body, separator, width, set(range(width)) if mark == "," else labels, above)
     frame.index = pd.RangeIndex(above + 1, above + 1 + len(frame))
-    frame = pd.DataFrame(
-        {
-            i: tidy_column(column, mark, label=i in labels) if column.dtype.kind == "O" else column
-            for i, (_, column) in enumerate(frame.items())
-        },
-        copy=False,
-    )
     frame = _drop_empty(frame, source)
     if separator == " " or body.count(separator) != len(frame) * (width - 1):
         _check_short_rows(body, header, frame.index - above - 1, above, source)
-    return _name_columns(frame, names)
+    decimals = {i for i, entry in entries if not entry.lstrip("-").isdigit() and entry}
+    columns = []
+    for i, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind == "O":
+            column = tidy_column(column, mark, label=i in labels)
+        elif (
+            i not in decimals
+            and column.dtype.kind == "f"
+            and ((column.abs() < 2**53) & (column.round() == column)).all()
+        ):
+            column = column.astype("int64")  # An empty row had made floats of them.
+        columns.append(column)
+    return _name_columns(columns, names)
+
+
+def _with_units(names: list[str], row: list[str]) -> list[str] | None:
+    """The names with their units of time, if this row under the header holds only units."""
+    units = [entry.strip("()[] ") for entry in row]
+    bracketed = any(row) and all(entry[0] in "([" for entry in row if entry)
+    if not bracketed and not any(unit.lower() in UNITS for unit in units[1:] if len(unit) > 1):
+        return None
+    if any(re.match(r"[-+]?[.,]?[0-9](?!/)", entry) for entry in row):
+        return None
+    return [
+        f"{name} ({unit})" if unit.lower() in UNITS else name
+        for name, unit in zip(names, units + [""] * len(names), strict=False)
+    ]
+
+
+def _without_total(body: str, separator: str, source: Source) -> str:
+    """A last row of totals would otherwise be read as one more cell."""
+    start = body.rfind("\n", 0, len(body.rstrip("\n \t,;|"))) + 1
+    word = body[start : start + 40].partition(separator)[0].strip("\"': ")
+    if word.lower() not in _TOTALS or word in body[:start]:
+        return body
+    source.notes.append(f"left out the last row, {word!r}")
+    return body[:start]
 
 
 def _is_time(names: list[str], position: int) -> bool:
@@ -149,20 +185,15 @@ def _too_long(row: object) -> str:
 def _drop_empty(frame: pd.DataFrame, source: Source) -> pd.DataFrame:
     """Leave out empty rows, and comments and footnotes: lone sentences in the first column."""
     blank = frame[frame.iloc[:, 1:].isna().all(axis=1)].iloc[:, 0]
-    text = blank.dropna().astype(str)
-    remarks = text[text.str.contains(r"^#|\s").astype(bool)]
+    text = blank.dropna().astype(str).str.strip()
+    remarks = text[text.str.contains(r"^#|^```|\s").astype(bool)]
     if len(remarks):
         source.notes.append(
             f"left out {counted(len(remarks), 'row')} of remarks, "
             f"first row {remarks.index[0]}: {remarks.iloc[0][:40]!r}"
         )
     dropped = blank.index[blank.isna()].union(remarks.index)
-    if not len(dropped):
-        return frame
-    frame = frame.drop(dropped)
-    if len(remarks):
-        frame[0] = frame[0].infer_objects()
-    return frame
+    return frame.drop(dropped) if len(dropped) else frame
 
 
 def _check_short_rows(
@@ -186,9 +217,9 @@ def _check_short_rows(
         )
 
 
-def _name_columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+def _name_columns(found: list[pd.Series], names: list[str]) -> pd.DataFrame:
     columns: dict[str, pd.Series] = {}
-    for i, (_, column) in enumerate(frame.items()):
+    for i, column in enumerate(found):
         name = names[i] if i < len(names) else ""
         if not name and column.isna().all():
             continue
@@ -199,4 +230,4 @@ def _name_columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         while name in columns:
             name += "_"
         columns[name] = column
-    return pd.DataFrame(columns, index=frame.index, copy=False)
+    return pd.DataFrame(columns, index=found[0].index, copy=False)

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from lemjax.errors import InputError
+from lemjax.forest.values import factorize
 from lemjax.io import atomic
 
 # Apostrophes before a formula sign are guarded too, so that taking one off is always right.
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
-_NUMBER = re.compile(r"[+-]?[0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?")
 _SPECIAL = re.compile(r'[",;\t\r\n]')
 _ROWS_AT_ONCE = 100_000
 
@@ -44,7 +45,7 @@ def write_table(frame: pd.DataFrame, path: atomic.PathLike, *, overwrite: bool =
 
 def _fields(column: pd.Series) -> list[str]:
     """Each distinct value is formatted once, which makes this faster than ``to_csv``."""
-    codes, values = pd.factorize(column)
+    codes, values = factorize(column)
     spell = repr if column.dtype.kind in "iuf" else _field
     return np.array([*map(spell, values.tolist()), ""], object)[codes].tolist()
 

@@ -45,6 +45,8 @@ def link_ends(
     links = np.column_stack([refer(column, ids)[0] for _, column in ends.items()])
     if (links < 0).any():
         link, end = np.argwhere(links < 0)[0]
+        if pd.isna(ends.iloc[link, end]):
+            raise InputError(f"{row} {ends.index[link]}: one end of the link is empty")
         raise InputError(
             f"{row} {ends.index[link]}: the link names {noun} {ends.iloc[link, end]}, "
             f"which is not among the {noun}s"

@@ -44,7 +44,7 @@ def read(source: Source, options: Options) -> Sheet:
     name = axis.name if axis else next((n for n in ("t", "frame", "time") if n in nodes), None)
     if name not in nodes:
         raise InputError("the graph has no time axis, and no node property t, frame or time")
-    times = numbers(nodes.pop(name).set_axis(ids), "node")
+    times = numbers(nodes.pop(str(name)).set_axis(ids), "node")
     unit = standard_unit(axis.unit) if axis else None
     if axis and axis.scale and axis.scaled_unit:
         counts = times if unit in (None, FRAMES) and (times % 1 == 0).all() else None

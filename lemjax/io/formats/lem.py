@@ -25,7 +25,7 @@ def read(source: Source, options: Options) -> Sheet:
         count, states = rows.pop(top)
         if count != len(rows):
             raise InputError(f"row {top}: announces {count:g} cells, but {len(rows)} follow")
-    cells = []
+    cells: list[tuple[int, int, float, str, float]] = []
     for number, row in rows.items():
         unfinished = states is not None and row[1:2] == [1]
         if len(row) != 3 + unfinished or row[1] not in (0, 1):

@@ -84,15 +84,15 @@ def read(
 ) -> Sheet:
     roles, notes = _roles(frame, kind, options.columns or {}), []
     ids = frame[roles["cell"]]
-    untracked = ids.isin([-1, "-1"]) | (ids.isna() & (kind in ("tracks", "napari")))
+    untracked = ids.isin([-1, "-1", "NaN", "nan"]) | (ids.isna() & (kind in ("tracks", "napari")))
     if untracked.any():
-        notes.append(f"left out {counted(untracked.sum(), 'untracked row')} (id -1 or empty)")
+        notes.append(f"left out {counted(untracked.sum(), 'untracked row')} (id -1 or none)")
         frame = frame[~untracked]
     if frame.empty:
         raise InputError("there are no tracked rows")
     cell, labels = encode(frame[roles["cell"]])
     if cell.min() < 0:
-        raise InputError(f"row {frame.index[cell.argmin()]}: the cell has no id")
+        raise InputError(f"row {frame.index[int(cell.argmin())]}: the cell has no id")
     ticks, clock = _clock(frame, roles)
     movie, movies = _movies(frame, roles, cell, None if kind == "detections" else ticks)
     if graph is None:
@@ -190,7 +190,7 @@ def _movies(
         if "movie" in roles
         else [n for n in names if is_named(n, SURE_MOVIE_NAMES)]
     )
-    movie = np.zeros(len(frame), np.int64)
+    movie: Codes = np.zeros(len(frame), np.int64)
     if sure:
         movie = frame.groupby(sure, dropna=False, sort=False).ngroup().to_numpy()
     keys = pd.DataFrame({"movie": movie, "cell": cell, "time": 0 if ticks is None else ticks})
@@ -206,7 +206,9 @@ def _fates(column: pd.Series) -> Codes:
     fate, bad = as_fates(column)
     if bad.any():
         cause = misread("fate", column.iloc[bad.argmax()], "divided, censored or died")
-        raise InputError(f"row {column.index[bad.argmax()]}: {cause} (--columns fate= ignores it)")
+        raise InputError(
+            f"row {column.index[int(bad.argmax())]}: {cause} (--columns fate= ignores it)"
+        )
     return fate
 
 

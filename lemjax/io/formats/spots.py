@@ -65,7 +65,7 @@ def read(
     source: Source, header: Header, edges: Source, edge_header: Header, options: Options
 ) -> Sheet:
     spots, units = _table(source, header)
-    roles = find_roles(spots.columns, SPOTS, options.columns)
+    roles = {r: str(name) for r, name in find_roles(spots.columns, SPOTS, options.columns).items()}
     if "cell" not in roles or "frame" not in roles:
         raise InputError("a spots table needs the columns ID and FRAME (Mastodon: Spot frame)")
     ids = unique_ids(spots.pop(roles["cell"]), "spot")
@@ -73,11 +73,16 @@ def read(
         table, _ = _table(edges, edge_header)
         ends = find_roles(table.columns, EDGES)
         if len(ends) < len(EDGES):
-            raise InputError("an edges table needs the columns SPOT_SOURCE_ID and SPOT_TARGET_ID")
+            raise InputError(
+                "an edges table needs the columns SPOT_SOURCE_ID and SPOT_TARGET_ID "
+                "(Mastodon: Link target IDs, over Source spot id and Target spot id)"
+            )
+        if table.empty:
+            raise InputError("there are no edges")
         links = link_ends(table[list(ends.values())], ids, "spot")
     source.notes += [f"{edges.name}: {note}" for note in edges.notes]
     times = numbers(spots.pop(roles["time"])) if "time" in roles else None
-    unit = units.get(str(roles.get("time")))
+    unit = units.get(roles.get("time", ""))
     frames, clock = find_clock(numbers(spots.pop(roles["frame"])), times, unit)
     pieces = Pieces(
         ids,
