@@ -54,6 +54,8 @@ class Smoothed(NamedTuple):
     """Second moments of (x, 1) over mothers, each counted once per daughter."""
     measured: Float[Array, "features dims+1 dims+1 lanes"] | None
     """The same over the cells in which each feature was measured."""
+    root_information: Float[Array, "dims dims lanes"]
+    """Minus the curvature of the log-likelihood in the roots' mean."""
     states: Moments
     log_time_mean: Float[Array, "slots lanes"]
     log_time_variance: Float[Array, "slots lanes"]
@@ -296,7 +298,7 @@ def smooth(model: Gaussian, drift: Array | None, evidence: Evidence, data: Data)
         features=slope_features,
     )
     by_slot = map(join_slots, log_time, root_log_time)
-    return Smoothed(twice / 2, gradient, slope_drift, mothers, measured, states, *by_slot)
+    return Smoothed(twice / 2, gradient, slope_drift, mothers, measured, J.sum(-2), states, *by_slot)
 
 
 def _feature_slopes(model: Gaussian, values: Array, states: Moments) -> tuple[object, Array]:

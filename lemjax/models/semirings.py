@@ -43,7 +43,7 @@ class Semiring(NamedTuple):
 
 def _power_of_two(message: Array) -> tuple[Array, Array]:
     """Rescale by the exponent bits alone, which needs neither a division nor a logarithm."""
-    size = jax.lax.stop_gradient(total(message))
+    size = jax.lax.stop_gradient(peak(message))
     info = jnp.finfo(size.dtype)
     exponent = jax.lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
     bias = info.maxexp - 1

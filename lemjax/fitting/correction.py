@@ -1,0 +1,89 @@
+"""Choose the correction from how the data looks, and say where a choice contradicts it."""
+
+import numpy as np
+
+from lemjax.forest import DIED, DIVIDED, Forest
+
+
+class Scheme:
+    """What a forest shows of how it was recorded."""
+
+    def __init__(self, forest: Forest) -> None:
+        daughters = np.bincount(forest.parent[forest.trees :], minlength=len(forest))
+        born = (forest.parent >= 0) | ~np.isnan(forest.duration)
+        ages = forest.duration[born & (forest.fate != DIVIDED)]
+        self.ageless = int(np.isnan(ages).sum())
+        self.aged = bool((ages > 0).any()) and 2 * self.ageless <= len(ages)
+        self.chains = bool(daughters.max() <= 1)
+        last = forest.generation[(daughters == 0) & (forest.parent >= 0)]
+        self.level = not self.chains and bool(last.min() == last.max())
+        self.growing = not (self.chains or self.level)
+        self.shape = (
+            "the trees are single lineages"
+            if self.chains
+            else "the trees all end at one generation"
+        )
+        self.died = int(np.count_nonzero(forest.fate == DIED))
+        self.died_ageless = int(
+            np.count_nonzero(born & (forest.fate == DIED) & np.isnan(forest.duration))
+        )
+
+
+def choose(scheme: Scheme, correction: str, *, removal_rate: bool, death: bool) -> tuple[str, str]:
+    """The correction to use, and why."""
+    if correction != "auto":
+        return correction, "it was asked for"
+    if removal_rate:
+        return "growth", "a removal rate was given"
+    if scheme.aged:
+        return "censoring", "unfinished cells have ages, so their survival can be counted exactly"
+    if scheme.growing:
+        return (
+            "growth",
+            "the trees branch unevenly, and unfinished cells have no ages or are not listed",
+        )
+    if death:
+        return "censoring", f"{scheme.shape}, and death needs the ages at which cells died"
+    return "none", f"{scheme.shape}, so fast clades are not overrepresented"
+
+
+def contradictions(scheme: Scheme, correction: str, *, death: bool) -> list[str]:
+    better = "censoring" if scheme.aged else "growth" if scheme.growing else "none"
+    found = []
+    if correction == "censoring" and scheme.ageless and scheme.aged:
+        found.append(
+            f"{scheme.ageless} unfinished cells have no age, and give no evidence under censoring"
+        )
+    elif correction == "censoring" and better == "growth":
+        found.append(
+            "unfinished cells have no ages, so censoring leaves the survivorship bias uncorrected; "
+            "use growth, or give the end time"
+        )
+    elif correction == "none" and scheme.growing:
+        found.append(
+            "the correction none on growing trees gives uncorrected estimates: fast states and short "
+            f"cycles are overrepresented (survivorship bias); use {better}"
+        )
+    elif correction in ("growth", "tilt") and not scheme.growing:
+        found.append(f"{correction} assumes a growing population, but {scheme.shape}; use {better}")
+    elif correction == "growth" and scheme.aged:
+        found.append(
+            "growth ignores the ages of unfinished cells; censoring uses them and is exact"
+        )
+    elif correction == "tilt":
+        found.append(
+            "tilt corrects the lifetimes only: with hidden states the transitions stay biased towards "
+            f"fast states; {better} corrects both"
+        )
+    if scheme.died and not death:
+        found.append(
+            f"{scheme.died} cells died and are counted as censored, so the growth rate leaves out "
+            "death; the option death (--death) fits a death rate for each discrete state"
+        )
+    if death and not scheme.died:
+        found.append("no cell is marked as died, so the fitted death rates are zero")
+    if death and scheme.died_ageless and correction == "censoring":
+        found.append(
+            f"{scheme.died_ageless} dead cells have no age, and are left out of the death rates"
+        )
+    return found

@@ -1,0 +1,116 @@
+"""A pool of lanes. A start that finishes leaves at once, and the next one takes its lane."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from lemjax.fitting import kernel
+from lemjax.fitting.ascent import RUNNING, Ascent, Outcome
+from lemjax.fitting.directions import AcceleratedEM, Directions, Optax
+from lemjax.fitting.kernel import Layout
+from lemjax.fitting.options import Options
+from lemjax.fitting.problem import Problem
+
+Search = Generator[tuple[list[np.ndarray], int], list[Outcome], list[Outcome]]
+"""Yields rounds of starts with their step limit, is sent their outcomes, and returns the last."""
+
+
+@dataclass
+class _Round:
+    """One problem's starts, from when they are queued until the last has finished."""
+
+    index: int
+    search: Search
+    arrays: list[np.ndarray]
+    max_steps: int = 0
+    outcomes: list[Any] = field(default_factory=list)
+    left: int = 0
+
+
+class Pool:
+    @jax.enable_x64()
+    def __init__(
+        self, problems: Sequence[Problem], layout: Layout, options: Options, method: str
+    ) -> None:
+        self._problems, self._layout, self._space = problems, layout, problems[0].space
+        self._dtype = np.dtype(options.precision).type
+        alone = layout.shared and options.count_starts(self._space) <= layout.lanes
+        self._devices = 1 if alone else jax.local_device_count()
+        lanes, size = layout.lanes * self._devices, len(self._space.free())
+        directions: Directions = AcceleratedEM(lanes, size)
+        if method == "gradient":
+            objective = kernel.objective(self._space)
+            directions = Optax(options.optimizer, lanes, size, objective, lambda: self._context)
+        self._ascent = Ascent(directions, lanes, size, options.tolerance, np.finfo(self._dtype).eps)
+        self._queue: deque[tuple[_Round, int, np.ndarray]] = deque()
+        self._occupants: list[tuple[_Round, int] | None] = [None] * lanes
+        self._kept = np.zeros(lanes)
+
+        first = problems[0].arrays(layout.sizes, self._dtype)
+        leaves, self._structure = jax.tree.flatten(first)
+        self._host = leaves if layout.shared else [np.repeat(leaf, lanes, -1) for leaf in leaves]
+        self._context = kernel.place((*first, self._space.no_sites(first[0], lanes)), self._devices)
+        self._stale = not layout.shared
+
+    def run(
+        self, search: Callable[[Problem], Search], tick: Callable[[int], None]
+    ) -> Iterator[tuple[int, list[Outcome]]]:
+        """Each problem's position and outcomes, as it finishes. ``tick`` counts finished starts."""
+        waiting = iter(enumerate(self._problems))
+        while True:
+            for lane, occupant in enumerate(self._occupants):
+                if occupant is None and (self._queue or self._admit(waiting, search)):
+                    self._seat(lane)
+            if not any(self._occupants):
+                return
+            self._turn()
+            for lane in np.flatnonzero(self._ascent.status > RUNNING):
+                job, position = self._occupants[lane]
+                self._occupants[lane] = None
+                job.outcomes[position] = self._ascent.finish(lane)
+                job.left -= 1
+                tick(1)
+                if not job.left:
+                    try:
+                        self._enqueue(job, *job.search.send(job.outcomes))
+                    except StopIteration as done:
+                        yield job.index, done.value
+
+    def _admit(
+        self, waiting: Iterator[tuple[int, Problem]], search: Callable[[Problem], Search]
+    ) -> bool:
+        for index, problem in waiting:
+            arrays = () if self._layout.shared else problem.arrays(self._layout.sizes, self._dtype)
+            job = _Round(index, search(problem), jax.tree.leaves(arrays))
+            self._enqueue(job, *next(job.search))
+            return True
+        return False
+
+    def _enqueue(self, job: _Round, starts: list[np.ndarray], max_steps: int) -> None:
+        job.max_steps, job.outcomes, job.left = max_steps, [None] * len(starts), len(starts)
+        self._queue.extend((job, position, theta) for position, theta in enumerate(starts))
+
+    def _seat(self, lane: int) -> None:
+        job, position, theta = self._queue.popleft()
+        self._occupants[lane], self._kept[lane] = (job, position), 0
+        self._ascent.begin(lane, theta, job.max_steps, len(self._problems[job.index].forest))
+        for host, column in zip(self._host, job.arrays, strict=False):
+            host[..., lane], self._stale = column[..., 0], True
+
+    def _turn(self) -> None:
+        ascent = self._ascent
+        with jax.enable_x64():
+            if self._stale:
+                placed = kernel.place(self._structure.unflatten(self._host), self._devices)
+                self._context, self._stale = (*placed, self._context[2]), False
+            controls = np.vstack([ascent.trial.T, ascent.damping, self._kept]).astype(self._dtype)
+            with jax.enable_x64(self._dtype is np.float64):
+                stacked, sites = kernel.evaluate(
+                    self._space, self._devices, controls, self._context
+                )
+            self._context, self._kept[:] = (*self._context[:2], sites), 1
+            ascent.advance(kernel.unstack(stacked, ascent.trial.shape[1]))

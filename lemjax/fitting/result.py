@@ -1,0 +1,295 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, overload
+
+import jax
+import numpy as np
+import pandas as pd
+
+from lemjax.errors import InputError
+from lemjax.fitting import result_file
+from lemjax.forest import Forest
+from lemjax.io.atomic import PathLike
+from lemjax.models import inference
+from lemjax.models.discrete import Discrete
+from lemjax.models.gaussian import Gaussian
+from lemjax.models.lifetimes import Lifetime, family_name
+
+if TYPE_CHECKING:
+    from lemjax.fitting.options import Options
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """A fitted model with its scores. Values are NumPy arrays and plain numbers, in float64.
+
+    Attributes:
+        model: the forward process; None if the status is ``failed``.
+        status: ``converged``, ``degenerate`` (converged, but with an empty state or a spread at
+            its floor), ``max_steps``, ``decreased``, or in a batch ``failed``.
+        parameters: the number of identified parameters.
+        growth_rate: the model's λ, or None with the reason among the warnings.
+        counted_growth_rate: the growth of the cell count, where the data shows it.
+        cells, complete: the number of cells, and of those seen from birth to division.
+        traces: for each method, the log-likelihood of its best start after each step.
+        gap: with ``method="both"``, EM's log-likelihood minus the gradient optimiser's.
+        reached: how many starts ended within 0.01 of the best.
+        settings: the keywords with which ``fit`` does the same again.
+        intervals: for each quantity, ``{"low": ..., "high": ...}``, if they were asked for.
+        forest: the cells that were fitted; None after ``load``, unless it is given one.
+    """
+
+    model: Any
+    log_likelihood: float
+    parameters: int
+    status: str
+    settings: dict[str, Any]
+    steps: int = 0
+    correction_reason: str = ""
+    growth_rate: float | None = None
+    counted_growth_rate: float | None = None
+    removal_rate: float | None = None
+    cells: int = 0
+    complete: int = 0
+    time_unit: str | None = None
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    gap: float | None = None
+    reached: int = 0
+    warnings: tuple[str, ...] = ()
+    intervals: dict[str, Any] | None = None
+    forest: Forest | None = None
+
+    @property
+    def correction(self) -> str:
+        return self.settings["correction"]
+
+    @property
+    def method(self) -> str:
+        return self.settings["method"]
+
+    @property
+    def seed(self) -> int:
+        return self.settings["seed"]
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """With the complete cells as the sample size."""
+        return self.parameters * math.log(max(self.complete, 1)) - 2 * self.log_likelihood
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the log-likelihood comes from expectation propagation."""
+        return isinstance(self.model, Gaussian) and self.correction != "none"
+
+    @property
+    def trace(self) -> np.ndarray:
+        """The log-likelihood of the reported fit at its start and after each step."""
+        traces = self.traces.values()
+        return min(
+            traces, key=lambda trace: abs(trace[-1] - self.log_likelihood), default=np.zeros(0)
+        )
+
+    @property
+    def name(self) -> str:
+        """A short description of the model, such as ``2 gamma states``."""
+        settings, family = self.settings, self.settings["family"]
+        if settings["dims"] is None:
+            size, noun = (
+                settings["states"],
+                f"{family if isinstance(family, str) else family_name(family)} state",
+            )
+        else:
+            size, noun = settings["dims"], "dimension"
+        coupled = ", coupled sisters" if settings["sisters"] == "coupled" else ""
+        return f"{size} {noun}{'' if size == 1 else 's'}{coupled}"
+
+    def _apply(self, function: Any, forest: Forest | None = None) -> Any:
+        """One of the differentiable functions, under this fit's correction and in float64."""
+        forest = self.forest if forest is None else forest
+        if self.model is None:
+            raise InputError(f"the fit failed: {self.warnings[-1]}")
+        if forest is None:
+            raise InputError("a saved result holds no cells; load it with forest=...")
+        rates = {"removal_rate": self.removal_rate, "growth_rate": self.settings["growth_rate"]}
+        with jax.enable_x64():
+            values = function(self.model, forest, correction=self.correction, **rates)
+            return jax.tree.map(np.asarray, values)
+
+    @cached_property
+    def posterior(self) -> Any:
+        """State probabilities, or a continuous state's ``mean`` and ``covariance``, by row."""
+        return self._apply(inference.posterior)
+
+    @cached_property
+    def best_states(self) -> np.ndarray:
+        """The most probable joint assignment of discrete states, by row."""
+        return self._apply(inference.best_states)
+
+    def score(self, forest: Forest | None = None) -> float:
+        """The log-likelihood of a forest, by default the fitted one, under this fit."""
+        return float(self._apply(inference.log_likelihood, forest))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The user's table, with each cell's posterior beside it."""
+        posterior = self.posterior
+        assert self.forest is not None
+        if isinstance(self.model, Discrete):
+            added = {f"p_state_{state}": values for state, values in enumerate(posterior.T)}
+            added["best_state"] = self.best_states
+        else:
+            sd = np.sqrt(np.maximum(np.diagonal(posterior.covariance, axis1=1, axis2=2), 0))
+            added = {f"x_{axis}": values for axis, values in enumerate(posterior.mean.T)}
+            added |= {f"x_sd_{axis}": values for axis, values in enumerate(sd.T)}
+        table = self.forest.to_frame()
+        # A column of the user's that has one of these names is kept, under a longer one.
+        for name in added.keys() & set(table.columns):
+            longer = f"{name}_input"
+            while longer in table:
+                longer += "_input"
+            table = table.rename(columns={name: longer})
+        return table.assign(**added)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of fit.json."""
+        return result_file.encode(self)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write fit.json, all at once or not at all."""
+        result_file.write(path, self.to_dict(), overwrite=overwrite)
+
+    def _row(self) -> dict[str, Any]:
+        """The scores and estimates, one number to a column."""
+        names = (
+            "status",
+            "log_likelihood",
+            "parameters",
+            "aic",
+            "bic",
+            "growth_rate",
+            "correction",
+        )
+        row = {
+            name: getattr(self, name) for name in (*names, "cells", "complete", "steps", "reached")
+        }
+        row |= {
+            name: value
+            for name in ("removal_rate", "gap")
+            if (value := getattr(self, name)) is not None
+        }
+        estimates = {} if self.model is None else result_file.estimates(self.model)
+        for name, values in estimates.items():
+            for index, value in np.ndenumerate(values):
+                row["_".join([name, *map(str, index)])] = value
+        return row | {"warnings": "; ".join(self.warnings)}
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result: {self.name}, {self.correction}, {self.status}, "
+            f"log-likelihood {self.log_likelihood:.3f}>"
+        )
+
+    def _repr_html_(self) -> str:
+        table = pd.Series(self._row()).to_frame("value").to_html(escape=True)
+        return f"<p><b>{html.escape(self.name)}</b></p>{table}"
+
+
+def failed(error: InputError, forest: object, options: Options) -> Result:
+    """The result of a forest in a batch that could not be fitted."""
+    cells = forest if isinstance(forest, Forest) else None
+    return Result(
+        model=None,
+        log_likelihood=math.nan,
+        parameters=0,
+        status="failed",
+        settings=options.settings(None),
+        cells=0 if cells is None else len(cells),
+        complete=0 if cells is None else int(cells.complete.sum()),
+        time_unit=None if cells is None else cells.time_unit,
+        warnings=(str(error),),
+        forest=cells,
+    )
+
+
+class Results(Sequence[Result]):
+    """The results of a batch, in the order of its forests. ``groups`` holds their labels."""
+
+    def __init__(self, results: Sequence[Result], groups: Sequence[Hashable]) -> None:
+        self._results, self.groups = tuple(results), tuple(groups)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Results: ...
+    def __getitem__(self, index: int | slice) -> Result | Results:
+        if isinstance(index, slice):
+            return Results(self._results[index], self.groups[index])
+        return self._results[index]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self._results)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What concerns the batch as a whole. Each result has its own warnings too."""
+        found = [
+            f"{count} of {len(self)} fits have the status {status}"
+            for status, count in Counter(result.status for result in self).items()
+            if status != "converged"
+        ]
+        corrections = {result.correction for result in self if result.model is not None}
+        if len(corrections) > 1:
+            found.append(
+                f"auto chose {' and '.join(sorted(corrections))} for different forests, and scores "
+                "under different corrections are not comparable"
+            )
+        common = Counter(message for result in self for message in result.warnings)
+        return (*found, *(text for text, count in common.items() if 2 * count > len(self)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each fit, with its scores and estimates."""
+        rows = zip(self.groups, self, strict=True)
+        table = pd.DataFrame([{"group": group} | result._row() for group, result in rows])
+        return table[sorted(table.columns, key=lambda name: name == "warnings")]
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame().drop(columns="warnings", errors="ignore"))
+
+    def _repr_html_(self) -> str:
+        return self.to_frame().to_html(escape=True, max_rows=30, index=False)
+
+
+def from_dict(
+    content: Any, *, forest: Forest | None = None, family: type[Lifetime] | None = None
+) -> Result:
+    return Result(**result_file.decode(content, family), forest=forest)
+
+
+def load(
+    path: PathLike, *, forest: Forest | None = None, family: type[Lifetime] | None = None
+) -> Result:
+    """Read a fit.json back.
+
+    Args:
+        forest: the fitted cells, which ``posterior`` and ``score`` need.
+        family: the class of your own lifetime family, if the fit used one.
+    """
+    content = result_file.read(path)
+    try:
+        return from_dict(content, forest=forest, family=family)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
