@@ -1,0 +1,94 @@
+"""Where each cell lies in time and on the page. Arrays are in the forest's level order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lemjax.forest import DIVIDED, Forest
+
+
+class Spans(NamedTuple):
+    start: np.ndarray
+    stop: np.ndarray
+    guessed: np.ndarray
+    """Where the length is not known, and the span is only a place to draw the cell."""
+
+
+def spans(forest: Forest) -> Spans:
+    """Absolute times where the table has them, and sums of durations from each root elsewhere."""
+    known = forest.duration[forest.complete]
+    typical = float(np.median(known)) if len(known) else 1.0
+    guessed = np.isnan(forest.duration)
+    inner = (forest.parent >= 0) & (forest.fate == DIVIDED)
+    length = np.where(guessed, np.where(inner, typical, typical / 3), forest.duration)
+    first = np.where(np.isnan(forest.end), np.where(guessed, -length, 0), forest.end - length)
+    start = np.where(np.isnan(forest.birth) & (forest.parent < 0), first, forest.birth)
+    stop = np.where(np.isnan(forest.end), start + length, forest.end)
+    # Plain lists, since a chain has as many levels as cells.
+    starts, stops, lengths = start.tolist(), stop.tolist(), length.tolist()
+    missing = np.flatnonzero(np.isnan(start))
+    for cell, mother in zip(missing.tolist(), forest.parent[missing].tolist(), strict=True):
+        starts[cell] = stops[mother]
+        if stops[cell] != stops[cell]:
+            stops[cell] = starts[cell] + lengths[cell]
+    return Spans(np.array(starts), np.array(stops), guessed)
+
+
+def time_name(forest: Forest) -> str:
+    relative = np.isnan(forest.birth).all() and np.isnan(forest.end).all()
+    return "time since the start of the tree" if relative else "time"
+
+
+def is_tip(parent: np.ndarray) -> np.ndarray:
+    return np.bincount(parent[parent >= 0], minlength=len(parent)) == 0
+
+
+def restricted(parent: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """The parent array of the kept cells, whose mothers must be kept too."""
+    return np.where(parent < 0, -1, (np.cumsum(keep) - 1)[parent])[keep]
+
+
+def below(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sum of the values over each cell and her descendants."""
+    sums, mothers = values.astype(int).tolist(), parent.tolist()
+    for cell in range(len(mothers) - 1, int((parent < 0).sum()) - 1, -1):
+        sums[mothers[cell]] += sums[cell]
+    return np.array(sums)
+
+
+def first_rows(parent: np.ndarray, gap: float = 0.0) -> np.ndarray:
+    """The row of the first tip under each cell, with a row per tip and a gap between trees."""
+    tips = below(parent, is_tip(parent)).tolist()
+    first, free, after = [], [], 0.0
+    for mother, count in zip(parent.tolist(), tips, strict=True):
+        if mother < 0:
+            row, after = after, after + count + gap
+        else:
+            row = free[mother]
+            free[mother] += count
+        first.append(row)
+        free.append(row)
+    return np.array(first)
+
+
+def heights(parent: np.ndarray) -> np.ndarray:
+    """Tips on rows of their own, and each mother midway between her daughters."""
+    tips, roots = is_tip(parent), int((parent < 0).sum())
+    gap = min(3.0, 0.15 * tips.sum() / roots)
+    sums = np.where(tips, first_rows(parent, gap), 0).tolist()
+    counts = np.maximum(np.bincount(parent[roots:], minlength=len(parent)), 1).tolist()
+    mothers = parent.tolist()
+    for cell in range(len(mothers) - 1, roots - 1, -1):
+        sums[mothers[cell]] += sums[cell] / counts[mothers[cell]]
+    return np.array(sums)
+
+
+def thinned(parent: np.ndarray, most: int) -> np.ndarray:
+    """A mask of at most so many evenly spaced tips, with their ancestors."""
+    tips = np.flatnonzero(is_tip(parent))
+    if len(tips) <= most:
+        return np.ones(len(parent), bool)
+    tips = tips[np.argsort(first_rows(parent)[tips])]
+    chosen = np.zeros(len(parent), bool)
+    chosen[tips[np.linspace(0, len(tips) - 1, most).round().astype(int)]] = True
+    return below(parent, chosen) > 0

@@ -1,0 +1,101 @@
+"""How a fit went: its trace, its kin correlations, and its rank among other models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from lemjax.errors import InputError
+from lemjax.fitting.comparison import Comparison
+from lemjax.fitting.result import Result
+from lemjax.plot import _style
+from lemjax.plot._style import BLUE, GREY, INK, PALE, RED
+
+KIN = ("mother", "grandmother", "sister", "cousin")
+_METHODS = {"em": ("EM", BLUE, "-"), "gradient": ("gradient", RED, "--")}
+_NEGLIGIBLE = 1e-3
+
+
+def trace(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Draw how far each method's best start was below the fit's log-likelihood, step by step."""
+    if not _style.fitted(result).traces:
+        raise InputError("this result holds no trace")
+    ax = _style.axes(ax)
+    entries, widest = [], 1.0
+    for method, scores in result.traces.items():
+        name, color, style = _METHODS[method]
+        gap = result.log_likelihood - scores
+        marker = "o" if len(gap) <= 60 else ""
+        (line,) = ax.plot(gap, linestyle=style, color=color, marker=marker, ms=3, gid=method)
+        entries.append((line, f"{name}, ends at {scores[-1]:,.2f}".replace("-", "−")))
+        widest = max(widest, np.abs(gap[np.isfinite(gap)]).max(initial=0))
+    # An approximate likelihood can overshoot its final value, so the scale has both signs.
+    ax.set_yscale("symlog", linthresh=_NEGLIGIBLE)
+    over = max(np.nanmax(scores) for scores in result.traces.values()) - result.log_likelihood
+    ax.set_ylim(2 * widest, -max(2 * over, _NEGLIGIBLE / 3))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:,g}".replace("-", "−"))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.axhline(0, color=PALE, lw=1, zorder=0)
+    _style.label(ax, "step", "log-likelihood below the final fit")
+    _style.legend(ax, entries)
+    return ax
+
+
+def kin_rows(checks: Any) -> pd.DataFrame:
+    """The checks of those relatives that the data has enough pairs of."""
+    table = checks.to_frame()
+    return table[table["statistic"].isin(KIN) & table["observed"].notna()]
+
+
+def kin(source: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the observed correlations of relatives' division times, against the model's range.
+
+    Args:
+        source: a result, or the checks of one if they are already at hand.
+    """
+    from lemjax.fitting.checks import Checks, check
+
+    table = kin_rows(source if isinstance(source, Checks) else check(_style.fitted(source)))
+    if table.empty:
+        raise InputError("too few pairs of relatives both have a complete cycle")
+    ax = _style.axes(ax)
+    place, flagged = np.arange(len(table)), table["flagged"].to_numpy(bool)
+    low, high, observed = (table[name].to_numpy(float) for name in ("low", "high", "observed"))
+    ax.axhline(0, color=PALE, lw=1, zorder=0)
+    ranges = ax.bar(place, high - low, 0.4, bottom=low, color="#b9d7ea")
+    ax.use_sticky_edges = False
+    ax.hlines(table["predicted"], place - 0.2, place + 0.2, color=BLUE)
+    entries: list[tuple[Artist, str]] = [(ranges[0], "range under the model")]
+    for chosen, marker, color, name in ((~flagged, "o", INK, ""), (flagged, "D", RED, ", flagged")):
+        if chosen.any():
+            (dots,) = ax.plot(place[chosen], observed[chosen], marker, color=color, ms=6)
+            entries.append((dots, f"observed{name}"))
+    names = zip(table["statistic"], table["pairs"], strict=True)
+    ax.set_xticks(place, [f"{name}\n{pairs:,.0f} pairs" for name, pairs in names])
+    ax.set_xlim(-0.6, len(table) - 0.4)
+    _style.label(ax, "", "correlation of division times")
+    _style.legend(ax, entries)
+    return ax
+
+
+def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Draw how far each model is behind the best, by the comparison's own criterion."""
+    if not isinstance(comparison, Comparison):
+        raise InputError(f"expected what lemjax.compare gives; got {type(comparison).__name__}")
+    table, criterion = comparison.to_frame(), comparison.criterion
+    behind, place = table[f"delta_{criterion}"].to_numpy(float), np.arange(len(table))
+    ax = _style.axes(ax, (6.5, 1.4 + 0.35 * len(table)))
+    bars = ax.barh(place, behind, 0.6, color=np.where(table["dims"].isna(), BLUE, GREY))
+    texts = [
+        (f"+{gap:,.1f}" if rank else "best") + ("" if status == "converged" else f" ({status})")
+        for rank, gap, status in zip(place, behind, table["status"], strict=True)
+    ]
+    ax.bar_label(bars, texts, padding=4, fontsize="small")
+    ax.set_yticks(place, table["model"], parse_math=False)
+    ax.set(xlim=(0, 1.25 * max(np.nanmax(behind), 1)), ylim=(len(table) - 0.4, -0.6))
+    ax.tick_params(axis="y", length=0)
+    _style.label(ax, f"{criterion.upper()} above the best model", "")
+    return ax

@@ -1,0 +1,144 @@
+"""The report's figures, as images inside the page, with their captions."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from lemjax import plot
+from lemjax.fitting.comparison import Comparison
+from lemjax.fitting.result import Result
+from lemjax.models.discrete import Discrete
+from lemjax.plot._scores import kin_rows
+from lemjax.report.markup import Html, join, tag
+
+Size = tuple[float, float]
+_SMALL = (5.0, 3.6)
+_DPI = 170
+
+
+def _image(draw: Callable[..., object], size: Size) -> str:
+    canvas, file = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        # The caption names the column in the browser's own fonts, which know more scripts.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        draw(ax=canvas.add_subplot())
+        canvas.savefig(file, format="png", dpi=_DPI, metadata={"Software": None})
+    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+def _figure(
+    draw: Callable[..., object],
+    title: str,
+    caption: str,
+    alt: str,
+    size: Size = _SMALL,
+    wide: Size | None = None,
+) -> Html:
+    """With ``wide``, the figure is drawn twice, so that its text is legible on any screen."""
+    image = tag("img", src=_image(draw, size), alt=alt)
+    if wide:
+        image = tag(
+            "picture", tag("source", media="(min-width: 44em)", srcset=_image(draw, wide)), image
+        )
+    words = tag("figcaption", tag("b", f"{title}."), " ", caption)
+    return tag("figure", image, words, class_="full" if wide else None)
+
+
+def fit_figures(result: Result, checks: Any) -> Html:
+    model = result.model
+    discrete = isinstance(model, Discrete)
+    hidden = model.states > 1 if discrete else model.dims > 0
+    figures = [_tree(result, discrete, hidden), _lifetimes(result, discrete and hidden)]
+    if checks is not None and len(kin_rows(checks)):
+        figures.append(
+            _figure(
+                partial(plot.kin, checks),
+                "Relatives",
+                "How alike the division times of relatives are, in the data and in trees simulated "
+                "from the fit and observed in the same way. A point far from its box is a likeness "
+                "that the model does not explain.",
+                "Observed correlations of relatives beside the ranges that the model predicts",
+            )
+        )
+    if hidden:
+        figures.append(_states(result, discrete))
+    for name in model.features.names if model.features and (discrete or hidden) else ():
+        caption = (
+            "Each cell counts towards a state by her probability of being in it. Dashed curves are "
+            "the fitted normal laws; steps far from them mean that the column needs a transform, "
+            "such as its logarithm."
+            if discrete
+            else "Each cell's measurement against the value that her inferred state predicts."
+        )
+        caption += " The states were inferred partly from this column."
+        draw = partial(plot.feature, result, name)
+        figures.append(_figure(draw, f"{name} by state", caption, f"{name} by inferred state"))
+    if any(len(scores) > 1 for scores in result.traces.values()):
+        figures.append(
+            _figure(
+                partial(plot.trace, result),
+                "Convergence",
+                "The best start's climb to the final log-likelihood, on a logarithmic scale. A "
+                "converged fit levels off at 0.",
+                "The log-likelihood at each step of the fit",
+            )
+        )
+    return tag("div", figures, class_="columns")
+
+
+def _tree(result: Result, discrete: bool, hidden: bool) -> Html:
+    caption = "Each horizontal line is one cell, from birth to division or to her last sighting."
+    if hidden and discrete:
+        caption += " Her colour is her most probable state, and is paler the less sure that is."
+    elif hidden:
+        caption += " Her colour is her inferred state: the higher, the slower she tends to divide."
+    alt = "Lineage trees against time" + (", coloured by inferred state" if hidden else "")
+    return _figure(partial(plot.tree, result), "Lineages", caption, alt, (4.6, 5.6), (10.0, 5.6))
+
+
+def _lifetimes(result: Result, mixture: bool) -> Html:
+    caption = (
+        "Cells seen from birth to division. The black curve is the fit, and should follow them"
+    )
+    caption += "; the solid coloured curves are its states." if mixture else "."
+    if result.correction != "none":
+        caption += (
+            " Long cycles are seen to their end less often than short ones. Dashed is the law with "
+            "that bias removed" + (", for each state." if mixture else ".")
+        )
+    alt = "Histogram of division times with the fitted laws"
+    return _figure(partial(plot.lifetimes, result), "Division times", caption, alt)
+
+
+def _states(result: Result, discrete: bool) -> Html:
+    caption = (
+        "The expected share of each state among the cells in view whose birth was seen."
+        if discrete
+        else "Each cell's inferred state at her birth; 0.1 higher means a cycle about 10% longer."
+    )
+    caption += (
+        " Cells born near the end show little of their state, and a lasting trend can mean that "
+        "conditions changed."
+    )
+    return _figure(partial(plot.states, result), "States over time", caption, "States over time")
+
+
+def comparison_figure(comparison: Comparison) -> Html:
+    name, height = comparison.criterion.upper(), 1.0 + 0.32 * len(comparison)
+    return join(
+        _figure(
+            partial(plot.comparison, comparison),
+            "The models",
+            f"{name} weighs a model's fit against its number of parameters, and lower is better. "
+            "A gap under 2 means little, and one over 10 is strong evidence. Blue bars are "
+            "discrete models, and grey ones continuous.",
+            f"Bars of each model's {name} above that of the best, {comparison[0].name}",
+            (5.2, height),
+            (10.0, height),
+        )
+    )

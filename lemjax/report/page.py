@@ -1,0 +1,127 @@
+"""report.html: one page that holds its own figures and needs no network and no script."""
+
+import platform
+from collections.abc import Sequence
+from importlib import metadata, resources
+from typing import Any
+
+from lemjax import __version__
+from lemjax.errors import InputError
+from lemjax.fitting.comparison import Comparison
+from lemjax.fitting.result import Result
+from lemjax.plot._style import cells_of
+from lemjax.report import figures, sections
+from lemjax.report.estimates import estimates
+from lemjax.report.markup import Html, bullets, join, sentence, table, tag
+
+_PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "pandas", "matplotlib")
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def fit_report(
+    result: Result,
+    *,
+    command: str,
+    inputs: Sequence[str],
+    checks: Any = None,
+    tests: Sequence[Any] = (),
+) -> str:
+    """The page for one fit.
+
+    Args:
+        command: the command line that gave the result.
+        inputs: the names of the files that were read.
+        checks: the result's model checks, which are run here unless they are given.
+        tests: hypothesis tests, each with a ``statistic``, a ``p_value`` and a ``verdict``.
+    """
+    forest = cells_of(result)
+    checks, verdict = _checked(result, checks)
+    parts = {
+        "Summary": sections.summary(result, verdict, checks, tests),
+        "Warnings": _warnings([*forest.warnings, *result.warnings]),
+        "Figures": figures.fit_figures(result, checks),
+        "Estimates": estimates(result),
+        "Checks": sections.checks(checks, verdict),
+        "Tests": sections.tests(tests),
+        "Data and correction": sections.data(result, forest, inputs),
+        "Reproduce": _reproduce(result, command),
+    }
+    return _page(f"Fit of {result.name}", inputs, parts)
+
+
+def comparison_report(comparison: Comparison, *, command: str, inputs: Sequence[str]) -> str:
+    """The page for a comparison: the ranking, and then the best model in full."""
+    if not isinstance(comparison, Comparison):
+        raise InputError(f"expected what lemjax.compare gives; got {type(comparison).__name__}")
+    best = comparison[0]
+    forest = cells_of(best)
+    checks, verdict = _checked(best, None)
+    of_best = tag("p", "For the best model: ", tag("b", best.name), ".")
+    parts = {
+        "Summary": [sections.winner(comparison), sections.summary(best, verdict, checks, ())],
+        "Warnings": _warnings([*forest.warnings, *comparison.warnings, *best.warnings]),
+        "Ranking": [figures.comparison_figure(comparison), sections.ranking(comparison)],
+        "Figures": [of_best, figures.fit_figures(best, checks)],
+        "Estimates": [of_best, estimates(best)],
+        "Checks": [of_best, sections.checks(checks, verdict)],
+        "Data and correction": sections.data(best, forest, inputs),
+        "Reproduce": _reproduce(best, command),
+    }
+    return _page("Comparison of models", inputs, parts)
+
+
+def _checked(result: Result, checks: Any) -> tuple[Any, str]:
+    """The checks and their verdict, or None and the reason why there are none."""
+    try:
+        if checks is None:
+            from lemjax.fitting.checks import check
+
+            checks = check(result)
+    except (InputError, ImportError) as error:
+        return None, f"the model could not be checked: {error}"
+    return checks, checks.verdict
+
+
+def _warnings(messages: Sequence[str]) -> Html | None:
+    listed = bullets(map(sentence, dict.fromkeys(messages)))
+    return tag("div", listed, class_="callout caution") if messages else None
+
+
+def _reproduce(result: Result, command: str) -> Html:
+    versions = [("lemjax", __version__), ("Python", platform.python_version())]
+    versions += [(name, metadata.version(name)) for name in _PACKAGES]
+    settings = [
+        (name, getattr(value, "__name__", value))
+        for name, value in result.settings.items()
+        if value is not None and value != []
+    ]
+    blocks = [
+        sections.run(result),
+        table("Settings", [], settings),
+        table("Versions", [], versions),
+    ]
+    return join(
+        tag("pre", tag("code", command)),
+        tag("div", [tag("div", block) for block in blocks], class_="columns narrow"),
+    )
+
+
+def _page(title: str, inputs: Sequence[str], parts: dict[str, Any]) -> str:
+    if isinstance(inputs, str):
+        raise InputError("inputs must be a list of names, not one string")
+    source = ", ".join(map(str, inputs[:2]))
+    source += f" and {len(inputs) - 2:,} more" if len(inputs) > 2 else ""
+    ids = {name: name.split()[0].lower() for name, part in parts.items() if part}
+    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    head = [
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", f"{title}: {source}" if source else title),
+        tag("style", Html(style)),
+    ]
+    links = [tag("a", name, href=f"#{anchor}") for name, anchor in ids.items()]
+    header = tag("header", tag("h1", title), tag("p", source, class_="note"), tag("nav", links))
+    main = [[tag("section", tag("h2", name), parts[name], id=ids[name]), "\n"] for name in ids]
+    page = tag("html", tag("head", head), "\n", tag("body", header, tag("main", main)), lang="en")
+    return f"<!DOCTYPE html>\n{page}\n"

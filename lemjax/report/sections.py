@@ -1,0 +1,218 @@
+"""The report's words and tables on the data, the checks and the ranking."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lemjax.fitting.comparison import Comparison
+from lemjax.fitting.result import Result
+from lemjax.forest import Forest
+from lemjax.forest.cells import counted
+from lemjax.forest.suspects import SUSPECTS
+from lemjax.io.summary import summarise
+from lemjax.models.discrete import Discrete
+from lemjax.models.identification import modes
+from lemjax.plot._scores import KIN
+from lemjax.report.estimates import Estimates
+from lemjax.report.markup import Html, bullets, join, note, number, sentence, table, tag
+
+_SHOWN = 10
+_CORRECTIONS = {
+    "censoring": "A cell that had not divided when last seen counts by her chance of lasting to "
+    "that age. This removes the bias from the division times and from the inheritance.",
+    "growth": "Cells are taken to leave the data at random, at the removal rate. That is exact in "
+    "a chamber that flushes cells, and approximate at the end of a movie.",
+    "tilt": "The division times of complete cycles are fitted, and then tilted back by the growth "
+    "rate. The inheritance stays biased towards fast states.",
+    "retrospective": "The cells are taken as the ancestors of survivors, and their process is "
+    "converted to the forward one by the growth rate.",
+    "none": "Unfinished cells give no evidence. That is right for single lineages and for trees "
+    "cut at one generation, and biased on a growing colony.",
+}
+_STATUSES = {
+    "degenerate": "The fit is degenerate: a state is empty or a spread is at its floor. A smaller "
+    "model may describe the data as well.",
+    "max_steps": "The fit ran out of steps before it converged, so the estimates are not final.",
+    "decreased": "The fit stopped because its likelihood fell, so the estimates are not final.",
+}
+
+
+def summary(result: Result, verdict: str, checks: Any, tests: Sequence[Any]) -> Html:
+    forest, model = result.forest, result.model
+    assert forest is not None
+    unit = f" {result.time_unit}" if result.time_unit else ""
+    lines = [
+        f"The data holds {counted(len(forest), 'cell')} in {counted(forest.trees, 'tree')}, with "
+        f"{counted(result.complete, 'complete cycle')}."
+    ]
+    if isinstance(model, Discrete):
+        means, stay = Estimates(result).values["mean"], np.diag(model.transition)
+        for state, mean in enumerate(means):
+            timing = f"divide after {number(mean)}{unit} on average"
+            lines.append(
+                f"Cells in state {state} {timing}, and {stay[state]:.0%} of their daughters stay "
+                "in that state."
+                if model.states > 1
+                else f"Cells {timing}. This model has no inherited state."
+            )
+    elif not model.dims:
+        lines.append("Division times are log-normal. This model has no inherited state.")
+    elif math.isinf(memory := modes(model)[0].memory):
+        lines.append("The inherited state does not fade over the generations.")
+    else:
+        lines.append(f"The longest memory of the state is {number(memory, 1)} generations.")
+    if result.growth_rate is not None and result.growth_rate > 0:
+        doubling = number(math.log(2) / result.growth_rate)
+        lines.append(f"A population of such cells doubles in {doubling}{unit}.")
+    lines += [sentence(test.verdict) for test in tests]
+    passed = checks is not None and not checks.flags
+    status = _STATUSES.get(result.status)
+    return join(
+        status and tag("p", status, class_="callout caution"),
+        bullets(lines),
+        tag(
+            "p",
+            tag("b", "Does the model fit? "),
+            sentence(verdict),
+            class_="callout" if passed else "callout caution",
+        ),
+    )
+
+
+def data(result: Result, forest: Forest, inputs: Sequence[str]) -> Html:
+    found = summarise(forest)
+    names = {
+        "cells": "Cells",
+        "trees": "Trees",
+        "depth": "Generations in the longest lineage",
+        "divided": "Divided",
+        "complete": "Divided, and seen from birth (complete)",
+        "censored": "Alive when last seen (censored)",
+        "died": "Died",
+    }
+    rows = [(title, number(found[name], 0)) for name, title in names.items()]
+    unit = forest.time_unit or "unit not stated"
+    rows.append((f"Mean complete cycle, uncorrected ({unit})", number(found["mean_duration"])))
+    suspects = [
+        [f"{counted(len(cells), 'cell')} {SUSPECTS[kind]}: ", _some(cells)]
+        for kind, cells in found["suspects"].items()
+        if cells
+    ]
+    read = [
+        table("What was read", [], rows),
+        note("From ", _some(inputs)) if inputs else None,
+        [tag("h3", "Possible tracking errors"), bullets(suspects)] if suspects else None,
+    ]
+    correction = [
+        tag("h3", "Survivorship bias"),
+        tag(
+            "p",
+            "Fast cells leave more descendants, and slow ones are more often unfinished when the "
+            "recording ends. Complete cycles alone therefore make cells look faster than they are.",
+        ),
+        tag(
+            "p",
+            "The correction is ",
+            tag("b", result.correction),
+            f", because {result.correction_reason}. " if result.correction_reason else ". ",
+            _CORRECTIONS[result.correction],
+        ),
+    ]
+    return tag("div", tag("div", read), tag("div", correction), class_="columns")
+
+
+def _some(names: Sequence[str]) -> Html:
+    listed = [[", " if i else "", tag("code", name)] for i, name in enumerate(names[:_SHOWN])]
+    return join(listed, f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else None)
+
+
+def run(result: Result) -> Html:
+    rows = [
+        ("Status", result.status),
+        ("Log-likelihood" + ", approximate" * result.approximate, number(result.log_likelihood, 2)),
+        ("Parameters", result.parameters),
+        ("AIC", number(result.aic, 1)),
+        ("BIC", number(result.bic, 1)),
+        ("Steps", result.steps),
+        ("Starts that reached this fit", result.reached),
+    ]
+    if result.gap is not None:
+        rows.append(("Log-likelihood of EM minus gradient", number(result.gap, 3)))
+    return table("The fit", [], rows)
+
+
+def checks(checks: Any, verdict: str) -> Html:
+    if checks is None:
+        return tag("p", sentence(verdict))
+    rows = []
+    for row in checks.to_frame().itertuples():
+        kin = row.statistic in KIN
+        observed, predicted, low, high = (
+            number(value, 3 if kin else None)
+            for value in (row.observed, row.predicted, row.low, row.high)
+        )
+        name = row.statistic.replace("_", " ").capitalize() + " correlation" * kin
+        rows.append(
+            [
+                [name, " ", tag("mark", "flagged")] if row.flagged else name,
+                observed,
+                [predicted, " ", None if math.isnan(row.low) else tag("small", f"{low} to {high}")],
+                number(row.pairs, 0),
+            ]
+        )
+    return join(
+        tag("p", sentence(verdict)),
+        table("Data against model", ["", "Observed", "Predicted", "Pairs or cells"], rows),
+        note(
+            "Predictions come from trees simulated from the fit and observed as the data was, so "
+            "both columns carry the same survivorship bias. Under each is the range that chance "
+            "allows."
+        ),
+    )
+
+
+def tests(tests: Sequence[Any]) -> Html | None:
+    if not tests:
+        return None
+    rows = [(sentence(t.verdict), number(t.statistic, 2), f"{t.p_value:.2g}") for t in tests]
+    return table("Likelihood-ratio tests", ["Verdict", "Statistic", "p-value"], rows)
+
+
+def winner(comparison: Comparison) -> Html:
+    best, *others = comparison
+    name, ending = comparison.criterion, "."
+    if others:
+        gap = getattr(others[0], name) - getattr(best, name)
+        ending = f". Next is {others[0].name}, {number(gap, 1)} behind"
+        ending += ", which is too close to call." if gap < 2 else "."
+    lead = f"The best of {counted(len(comparison), 'model')} by {name.upper()} is "
+    return tag("p", lead, tag("b", best.name), ending)
+
+
+def ranking(comparison: Comparison) -> Html:
+    frame, unit = comparison.to_frame(), comparison[0].time_unit or "unit of time"
+    columns = {
+        "delta_bic": ("ΔBIC", 1),
+        "delta_aic": ("ΔAIC", 1),
+        "log_likelihood": ("Log-likelihood", 1),
+        "held_out": ("On held-out trees", 1),
+        "parameters": ("Parameters", 0),
+        "growth_rate": (f"λ (per {unit})", None),
+        "reached": ("Starts that reached it", 0),
+    }
+    columns = {name: column for name, column in columns.items() if name in frame}
+    rows = [
+        [
+            row["model"] + " *" * row["approximate"],
+            *(number(row[name], decimals) for name, (_, decimals) in columns.items()),
+            row["status"],
+        ]
+        for row in frame.to_dict("records")
+    ]
+    head = ["Model", *(title for title, _ in columns.values()), "Status"]
+    return join(
+        table("Scores, best first", head, rows),
+        note("* The log-likelihood is approximate.") if frame["approximate"].any() else None,
+    )
