@@ -14,6 +14,7 @@ from jaxtyping import Bool, Int, Shaped
 from lemjax.forest.values import MISSING, factorize
 
 _ROOT_MARKS = MISSING | {"-1", "−1", "0", "root"}
+_SPELLED_MARKS = {*_ROOT_MARKS, *map(str.upper, _ROOT_MARKS), "NaN", "None"}
 _WHOLE = r"(?:0|-?[1-9][0-9]{0,17})"
 _WHOLE_NUMBER = re.compile(rf"({_WHOLE})(?:[.,]0+)?")
 _WHOLE_NUMBERS = re.compile(rf"(?:{_WHOLE}\n)*+")
@@ -35,10 +36,12 @@ def encode(column: pd.Series) -> tuple[Codes, Shaped[np.ndarray, " labels"]]:
     if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
         return codes, labels.astype(np.int64)
     raw = labels.tolist()
-    texts = [str(label).strip() for label in raw]
-    if texts != raw or "" in texts:
+    texts = list(map(str.strip, map(str, raw)))
+    if texts != raw or not all(texts):
         again, labels = pd.factorize(np.array([text or None for text in texts], object))
         codes, texts = np.append(again, -1)[codes], labels.tolist()
+    if texts and texts[0][0] not in "-0123456789":
+        return codes, np.array(texts, object)
     joined = re.sub(r"[.,]0+\n", "\n", "\n".join([*texts, ""]))
     if "+" in joined:
         joined = _SCIENTIFIC.sub(lambda match: f"{float(match[0]):.17g}", joined)
@@ -66,16 +69,34 @@ def refer(
     column: pd.Series, labels: Shaped[np.ndarray, " labels"]
 ) -> tuple[Codes, Bool[np.ndarray, " rows"]]:
     """The code of the label that each row names, or -1, and whether the entry can mark a root."""
+    if labels.dtype.kind != "O" or pd.api.types.infer_dtype(column) != "string":
+        return _refer_loosely(column, labels)
+    # Most entries are spelled just as the label is, and one look-up settles them.
+    entries = pd.Index(column.to_numpy(object), dtype=object)
+    target = pd.Index(labels, dtype=object).get_indexer(entries)
+    mark = entries.isin(_SPELLED_MARKS)
+    rest = np.flatnonzero(target < 0)
+    target[rest], mark[rest] = _refer_loosely(column.iloc[rest], labels)
+    return target, mark
+
+
+def _refer_loosely(
+    column: pd.Series, labels: Shaped[np.ndarray, " labels"]
+) -> tuple[Codes, Bool[np.ndarray, " rows"]]:
     codes, named = encode(column)
+    if not len(named):
+        return codes, np.ones(len(codes), bool)
     if named.dtype.kind == labels.dtype.kind == "i":
         target, mark = pd.Index(labels).get_indexer(pd.Index(named)), np.isin(named, (0, -1))
     else:
         own, names = list(map(str, labels.tolist())), list(map(str, named.tolist()))
         target = pd.Index(own, dtype=object).get_indexer(pd.Index(names, dtype=object))
-        if len(unmatched := np.flatnonzero(target < 0)):
+        unmatched = np.flatnonzero(target < 0)
+        if loose := [code for code in unmatched if _WHOLE_NUMBER.fullmatch(names[code])]:
             plain = {_plain(label): code for code, label in enumerate(own)}
-            target[unmatched] = [plain.get(_plain(names[code]), -1) for code in unmatched]
-        mark = np.array([len(n) < 9 and _plain(n).lower() in _ROOT_MARKS for n in names], bool)
+            target[loose] = [plain.get(_plain(names[code]), -1) for code in loose]
+        mark = np.array([name.lower() in _ROOT_MARKS for name in names], bool)
+        mark[loose] = [_plain(names[code]) in _ROOT_MARKS for code in loose]
     return np.append(target, -1)[codes], np.append(mark, True)[codes]
 
 
@@ -90,6 +111,14 @@ class Links(NamedTuple):
 
 def link(cell: Codes, parent: Codes, mark: Bool[np.ndarray, " rows"]) -> Links:
     """Each row's mother. A cell that names itself is a root."""
+    if max(cell.max(), parent.max()) < 4 * len(cell):
+        # Codes this dense index a table directly, which needs no sorting.
+        row_of = np.full(4 * len(cell) + 1, -1)
+        row_of[cell] = np.arange(len(cell))
+        if np.count_nonzero(row_of >= 0) == len(cell):
+            found = row_of[parent]
+            absent = ((found < 0) & ~mark).nonzero()[0]
+            return Links(np.where(parent == cell, -1, found), absent, None)
     order = np.argsort(cell, kind="stable")
     ids = cell[order]
     same = (ids[1:] == ids[:-1]).nonzero()[0]

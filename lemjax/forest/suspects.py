@@ -34,7 +34,9 @@ def find_suspects(cells: Cells) -> dict[str, Rows]:
     median = cycles[len(cycles) // 2] if len(cycles) else 0.0
     lag = np.where(cells.parent < 0, 0.0, cells.birth - cells.end[cells.parent])
     found = {
-        "short_cycles": (cells.fate == DIVIDED) & (cells.duration < median / 4),
+        "short_cycles": (cells.fate == DIVIDED)
+        & (cells.duration > 0)
+        & (cells.duration < median / 4),
         "triple_divisions": count_daughters(cells.parent) == 3,
         "overlaps": lag < -1e-3 * median,
         "gaps": lag > 1e-3 * median,

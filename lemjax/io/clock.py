@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from lemjax.errors import InputError
 from lemjax.forest.units import FRAMES, standard_unit
@@ -23,8 +23,16 @@ class Clock(NamedTuple):
             return self.start + frames * self.interval
 
 
-def find_clock(frames: Times | None, times: Times | None, unit: str | None) -> tuple[Times, Clock]:
-    """Each detection's frame, and the clock. Uneven time stamps become fractional frames."""
+def find_clock(
+    frames: Times | None,
+    times: Times | None,
+    unit: str | None,
+    owners: Int[np.ndarray, " detections"] | None = None,
+) -> tuple[Times, Clock]:
+    """Each detection's frame, and the clock. Uneven time stamps become fractional frames.
+
+    ``owners`` says which detections are of one cell, for files whose movies are out of step.
+    """
     unit = standard_unit(unit)
     if frames is not None and (times is None or unit == FRAMES or np.isnan(times).all()):
         return frames, Clock()
@@ -40,7 +48,7 @@ def find_clock(frames: Times | None, times: Times | None, unit: str | None) -> t
                 return frames, Clock()
             start = times[early] - frames[early] * interval
         else:
-            steps = np.diff(np.unique(times))
+            steps = _steps(times, owners)
             steps = np.sort(steps[steps > 1e-9 * np.abs(times).max()])
             interval = _tidy(steps[(len(steps) - 1) // 2]) if len(steps) else 1.0
             interval, start = 1.0 if unit == FRAMES else interval, times.min()
@@ -48,6 +56,14 @@ def find_clock(frames: Times | None, times: Times | None, unit: str | None) -> t
         exact = (times - start) / interval
         even = (np.abs(exact - exact.round()) < 0.01).all()
     return exact.round() if even else exact, Clock(interval, unit, start)
+
+
+def _steps(times: Times, owners: Int[np.ndarray, " detections"] | None) -> Times:
+    if owners is not None:
+        order = np.lexsort((times, owners))
+        if (same := np.diff(owners[order]) == 0).any():
+            return np.diff(times[order])[same]
+    return np.diff(np.unique(times))
 
 
 def _tidy(value: float, digits: int = 9) -> float:

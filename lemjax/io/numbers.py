@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from lemjax.forest.labels import decode, encode
 from lemjax.forest.values import MISSING
 from lemjax.io.writing import unguard
 
@@ -46,12 +47,25 @@ def decimal_mark(entries: Iterable[str], separator: str) -> str | None:
     return "," if commas and separator == ";" else None
 
 
-def tidy_column(column: pd.Series, mark: str | None, *, label: bool) -> pd.Series:
+def tidy_labels(column: pd.Series) -> pd.Series:
+    """Strip a column of labels, and make it integers if that loses nothing."""
+    texts = column.dropna().tolist()
+    joined = "".join(texts)
+    if "'" in joined or joined.split(maxsplit=1) != [joined]:
+        column = column.map(lambda text: unguard(text.strip()) or None, na_action="ignore")
+    if texts and all(_PATTERNS["."].fullmatch(t.strip().replace(",", ".")) for t in texts[:20]):
+        codes, labels = encode(column)
+        if labels.dtype.kind == "i":
+            return pd.Series(decode(codes, labels), column.index)
+    return column
+
+
+def tidy_column(column: pd.Series, mark: str | None) -> pd.Series:
     """Strip a column of text, and make it numbers if that is what it holds."""
     codes, found = pd.factorize(column)
     texts = [text.strip() or None for text in map(str, found.tolist())]
     entries: list[object] = [text and (unguard(text) if text[0] == "'" else text) for text in texts]
-    if not label and (not texts or any(_number(text, mark) is not None for text in texts[:20])):
+    if not texts or any(_number(text, mark) is not None for text in texts[:20]):
         numbers = [_number(text, mark) for text in texts]
         if None not in numbers and not (any(texts) and np.isnan(np.array(numbers)).all()):
             values = np.array([*numbers, np.nan])[codes]

@@ -9,7 +9,6 @@ from itertools import islice
 import pandas as pd
 
 from lemjax.forest.columns import CELL_TABLE, SURE_MOVIE_NAMES, Chosen, is_named, simplify
-from lemjax.forest.labels import decode, encode
 from lemjax.io.formats import moma, per_frame, spots
 from lemjax.io.formats.fields import NUMBER, split_fields
 from lemjax.io.source import Source
@@ -57,13 +56,7 @@ class Input:
             return self.source.frame
         named = [by, *(chosen.get(role) for role in ("cell", "parent", "movie"))]
         labels = " ".join([_LABELS, SURE_MOVIE_NAMES, *(simplify(name) for name in named if name)])
-        frame = read_table(self.source, self.found_header(chosen), lambda n: is_named(n, labels))
-        for name in frame:
-            if frame[name].dtype.kind == "O" and is_named(name, labels):
-                codes, found = encode(frame[name])
-                if found.dtype.kind == "i":
-                    frame[name] = decode(codes, found)
-        return frame
+        return read_table(self.source, self.found_header(chosen), lambda n: is_named(n, labels))
 
     def found_header(self, chosen: Chosen) -> Header:
         if self.header is None and self.source.frame is not None:

@@ -6,16 +6,18 @@ import csv
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from io import BytesIO, StringIO
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from lemjax.errors import InputError
 from lemjax.forest.cells import counted
 from lemjax.forest.units import UNITS
-from lemjax.io.numbers import decimal_mark, tidy_column
+from lemjax.io.numbers import decimal_mark, tidy_column, tidy_labels
 from lemjax.io.source import MAX_COLUMNS, Source
 from lemjax.io.writing import unguard
 
@@ -23,6 +25,8 @@ MAX_TITLE_ROWS = 100
 _SEPARATORS = (",", "\t", ";", "|", " ")
 _SAMPLE_ROWS = 500
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+_COUNT = re.compile(r"(?:-?[0-9]{1,15}(?:\.0+)?)?")
+_BLOCK = 2**17
 _PADDED = re.compile(r"0[0-9]+")
 # From pandas 3.1 the default parser of floats is exact, and the option is deprecated.
 _EXACT: dict[str, Any] = (
@@ -102,7 +106,13 @@ def read_table(
         source.notes.append("numbers in quotes were read with a decimal comma")
     labels |= {i for i, entry in entries if _PADDED.fullmatch(entry) and not _is_time(names, i)}
 
-    frame = _parse(body, separator, width, set(range(width)) if mark == "," else labels, above)
+    # A first row of the full width makes the parser refuse any longer row that follows.
+    data = f"{separator.join(map(str, range(width)))}\n{body}".encode()
+    parse = partial(_parse, data, separator, mark, width, above)
+    counts = _counting_labels(data, separator, labels, sample)
+    frame = parse(labels - counts, labels)
+    if unfit := {i for i in counts if not _is_whole(frame[str(i)])}:
+        frame = parse(labels - counts | unfit, labels)
     frame.index = pd.RangeIndex(above + 1, above + 1 + len(frame))
     frame = _drop_empty(frame, source)
     if separator == " " or body.count(separator) != len(frame) * (width - 1):
@@ -111,7 +121,9 @@ def read_table(
     columns = []
     for i, (_, column) in enumerate(frame.items()):
         if column.dtype.kind == "O":
-            column = tidy_column(column, mark, label=i in labels)
+            column = tidy_labels(column) if i in labels else tidy_column(column, mark)
+        elif i in labels and column.dtype.kind == "f":
+            column = column.astype("Int64" if column.hasnans else "int64")
         elif (
             i not in decimals
             and column.dtype.kind == "f"
@@ -125,7 +137,7 @@ def read_table(
 def _with_units(names: list[str], row: list[str]) -> list[str] | None:
     """The names with their units of time, if this row under the header holds only units."""
     units = [entry.strip("()[] ") for entry in row]
-    bracketed = any(row) and all(entry[0] in "([" for entry in row if entry)
+    bracketed = any(row) and all(entry[0] in "([-" for entry in row if entry)
     if not bracketed and not any(unit.lower() in UNITS for unit in units[1:] if len(unit) > 1):
         return None
     if any(re.match(r"[-+]?[.,]?[0-9](?!/)", entry) for entry in row):
@@ -138,7 +150,8 @@ def _with_units(names: list[str], row: list[str]) -> list[str] | None:
 
 def _without_total(body: str, separator: str, source: Source) -> str:
     """A last row of totals would otherwise be read as one more cell."""
-    start = body.rfind("\n", 0, len(body.rstrip("\n \t,;|"))) + 1
+    tail = body[-_BLOCK:]
+    start = body.rfind("\n", 0, len(body) - len(tail) + len(tail.rstrip("\n \t,;|"))) + 1
     word = body[start : start + 40].partition(separator)[0].strip("\"': ")
     if word.lower() not in _TOTALS or word in body[:start]:
         return body
@@ -151,17 +164,54 @@ def _is_time(names: list[str], position: int) -> bool:
     return name in ("t", "frame", "time", "birth", "end", "duration")
 
 
-def _parse(body: str, separator: str, width: int, text: set[int], above: int) -> pd.DataFrame:
-    # A first row of the full width makes the parser refuse any longer row that follows.
-    first = separator.join(map(str, range(width)))
+def _counting_labels(
+    data: bytes, separator: str, labels: set[int], sample: list[list[str]]
+) -> set[int]:
+    """The labels of a long table that are worth parsing as numbers, which is much the faster."""
+    counts = {i for i in labels if all(_COUNT.fullmatch(row[i]) for row in sample if i < len(row))}
+    if len(sample) < _SAMPLE_ROWS or not counts:
+        return set()
+    for start in range(0, len(data), _BLOCK):
+        codes = np.frombuffer(data[start : start + _BLOCK + 2], np.uint8)
+        opens = (codes[:-2] <= ord('"')) | (codes[:-2] == ord(separator))
+        if (opens & (codes[1:-1] == ord("0")) & (codes[2:] - ord("0") < 10)).any():
+            return set()  # Some field is padded with zeros, as 007 is.
+    return counts
+
+
+def _is_whole(column: pd.Series) -> bool:
+    """Whether these are integers, or would be but for empty entries."""
+    if column.dtype.kind != "f":
+        return column.dtype.kind == "i"
+    values = column.dropna()
+    return len(values) < len(column) and bool(
+        ((values.abs() < 2**53) & (values == values.round())).all()
+    )
+
+
+def _parse(
+    data: bytes,
+    separator: str,
+    mark: str | None,
+    width: int,
+    above: int,
+    text: set[int],
+    labels: set[int],
+) -> pd.DataFrame:
+    comma = mark == ","
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
-                BytesIO(f"{first}\n{body}".encode()),
+                BytesIO(data),
                 sep=separator,
-                dtype={str(i): object for i in text},
+                decimal="," if comma and separator != "," else ".",
+                # In chunks, a column could mix parsed numbers with text in another notation.
+                low_memory=not comma,
+                dtype={str(i): object for i in (range(width) if mark == separator else text)},
                 keep_default_na=False,
-                na_values={str(i): [""] if i in text else ["", "NA", "NaN"] for i in range(width)},
+                na_values={
+                    str(i): [""] if i in labels else ["", "NA", "NaN"] for i in range(width)
+                },
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 index_col=False,

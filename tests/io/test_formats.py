@@ -143,6 +143,13 @@ def test_uneven_time_stamps_are_kept(read_text):
     np.testing.assert_allclose(table.end, [29, 40.2, 29])
 
 
+def test_lanes_imaged_out_of_step_share_their_interval(read_text):
+    family = [(1, "", 0), (1, "", 5), (2, 1, 10), (2, 1, 15)]
+    rows = [f"{lane},{cell},{mother},{t + lane}" for lane in range(3) for cell, mother, t in family]
+    forest = read_text("\n".join(["lane,cell,parent,time", *rows]))
+    np.testing.assert_allclose(forest.duration[3:], [5, 5, 5])
+
+
 def test_one_daughter_is_a_division_only_where_ids_name_cells(read_text):
     rows = "1,,0\n1,,1\n2,1,2\n2,1,3\n"
     assert len(read_text("cell_id,parent_id,frame\n" + rows)) == 2

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from lineages import assert_same, save
 
+import lemjax as lj
 from lemjax.errors import DataWarning, InputError
 from lemjax.io import read, summarise, write_table
 
@@ -76,8 +77,14 @@ def test_a_single_daughter_in_a_cell_table_is_another_cell(read_text):
 
 def test_three_daughters_are_kept_with_a_warning(read_text):
     with pytest.warns(DataWarning, match="1 cell with three daughters: 1"):
-        forest = read_text(FAMILY.format("") + "4,1,10,12,died\n")
+        forest = read_text(FAMILY.format("") + "4,1,10,12,censored\n")
     assert forest.parent.tolist() == [-1, 0, 0, 0]
+    transition, rate = np.array([[0.8, 0.2], [0.4, 0.6]]), np.array([0.1, 0.03])
+    root = np.array([0.3, 0.7])
+    model = lj.Discrete(transition=transition, lifetime=lj.Exponential(rate=rate), root=root)
+    daughters = np.exp(-15 * rate), rate * np.exp(-20 * rate), np.exp(-2 * rate)
+    exact = np.log(root @ np.prod([transition @ each for each in daughters], axis=0))
+    assert lj.log_likelihood(model, forest) == pytest.approx(exact, abs=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,7 @@ SAVINGS = {
     "empty columns": CLEAN.replace("\n", ",,\n"),
     "remarks": CLEAN.replace("\nb", "\n# checked\nb") + "Exported on Monday\n",
     "total": CLEAN + "Total,,2021,3065.625,,4.75,6\n",
+    "a row of no units": CLEAN.replace("\n", "\n-,-,-,-,,-,\n", 1),
     "stray spaces": CLEAN.replace(",", " , "),
     "case": CLEAN.replace("divided", "DIVIDED").replace("cell,parent", "CELL,Parent"),
     "synonyms": with_header(" Cell ID ,Mother,Birth time,End-Time,Cell fate,size,count"),
@@ -139,6 +140,16 @@ def test_ids_in_scientific_notation_are_numbers(read_text):
 def test_an_unclear_table_names_the_cause(read_text, content, message):
     with pytest.raises(InputError, match=rf"cells\.csv.*{message}"):
         read_text(content)
+
+
+@pytest.mark.parametrize("late", ["007", "1.10", "NA", "x", "9007199254740993"])
+def test_an_odd_label_late_in_a_long_table_is_kept(read_text, late):
+    rows = [f"{cell},{cell // 2 or ''},2,divided" for cell in range(1, 700)]
+    text = "\n".join(
+        ["cell,parent,duration,fate", *rows, f"{late},,2,divided", f"800,{late},2,died"]
+    )
+    table = read_text(text).to_frame()
+    assert (str(table.cell[699]), str(table.parent[700])) == (late, late)
 
 
 def test_a_cut_off_last_row_is_reported(read_text):

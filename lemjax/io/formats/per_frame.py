@@ -93,14 +93,15 @@ def read(
     cell, labels = encode(frame[roles["cell"]])
     if cell.min() < 0:
         raise InputError(f"row {frame.index[int(cell.argmin())]}: the cell has no id")
-    ticks, clock = _clock(frame, roles)
-    movie, movies = _movies(frame, roles, cell, None if kind == "detections" else ticks)
+    stamps = numbers(frame[roles.get("frame", roles.get("time"))])
+    movie, movies = _movies(frame, roles, cell, None if kind == "detections" else stamps)
     if graph is None:
         parent, mark = refer(frame[roles["parent"]], labels)
     else:
         parent, mark = np.full(len(cell), -1), np.ones(len(cell), bool)
     own, parent = within(movie, cell, parent)
     piece, keys = pd.factorize(own)
+    ticks, clock = _clock(frame, roles, piece)
     order = np.lexsort((ticks, piece))
     starts = np.flatnonzero(np.diff(piece[order], prepend=-1))
     heads, tails = order[starts], order[np.append(starts[1:], len(order)) - 1]
@@ -170,14 +171,14 @@ def _roles(frame: pd.DataFrame, kind: str, chosen: Chosen) -> dict[str, Hashable
     return roles
 
 
-def _clock(frame: pd.DataFrame, roles: dict[str, Hashable]) -> tuple[Times, Clock]:
+def _clock(frame: pd.DataFrame, roles: dict[str, Hashable], piece: Codes) -> tuple[Times, Clock]:
     frames, times = (numbers(frame[roles[r]]) if r in roles else None for r in ("frame", "time"))
     unit = split_unit(roles["time"])[1] if "time" in roles else None
     # napari and the trackers built on it call the frame t.
     counts = times is not None and is_named(roles["time"], "t") and not (times % 1).any()
     if frames is None and unit is None and counts:
         frames, times = times, None
-    return find_clock(frames, times, unit)
+    return find_clock(frames, times, unit, piece)
 
 
 def _movies(
