@@ -24,14 +24,14 @@ def configure(devices: int | None = None) -> None:
     os.environ["XLA_FLAGS"] = with_small_loops(os.environ.get("XLA_FLAGS", ""))
     import jax
 
-    chosen = jax.config.jax_num_cpu_devices > 0 or (
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or (
         "xla_force_host_platform_device_count" in os.environ["XLA_FLAGS"]
     )
     if devices is not None or not chosen:
         # JAX refuses once it has started, as when another program calls the command line.
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", devices or min(usable_cores(), _MOST_DEVICES))
-    if jax.config.jax_compilation_cache_dir is None and (folder := _cache_folder()):
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", folder)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import as_completed
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lemjax.errors import InputError, warn
+from lemjax.fitting.checkpoint import checkpoint
 from lemjax.fitting.kernel import Layout, plan_layout
 from lemjax.fitting.options import Options
 from lemjax.fitting.problem import Problem
@@ -17,6 +19,7 @@ from lemjax.fitting.search import Outcomes, Prepared, conclude, prepare, solve
 from lemjax.fitting.single import Progress, add_intervals
 from lemjax.fitting.space import Space
 from lemjax.forest import Forest
+from lemjax.io.atomic import PathLike
 
 Groups = Mapping[Any, Forest | InputError]
 
@@ -152,6 +155,8 @@ def fit_many(
     forests: Iterable[Forest] | Groups,
     *,
     executor: Any = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> Results:
@@ -162,16 +167,27 @@ def fit_many(
     Args:
         forests: a sequence of forests, or a mapping from labels to forests.
         executor: a ``dask.distributed`` client, or any ``concurrent.futures`` executor.
+        out: a folder in which fits are saved as they finish, and at the end the table fits.csv.
+            The same call resumes there. Other data or other settings are refused.
+        overwrite: discard what ``out`` holds, unless it is an unfinished run of this same call.
         progress: a function that is called with the forests fitted so far and their total.
     """
     if isinstance(forests, Forest):
         raise InputError("fit_many takes a list of forests; use fit for one")
     groups = dict(forests.items() if isinstance(forests, Mapping) else enumerate(forests))
-    found: dict[Hashable, Result] = {}
-    for some in fit_groups(groups, Options(**options), executor):
-        found.update(some)
-        if progress is not None:
-            progress(len(found), len(groups))
-    results = Results([found[label] for label in groups], list(groups))
+    settings, tell = Options(**options), progress or (lambda done, total: None)
+    saving = None if out is None else checkpoint(out, groups, settings, overwrite=overwrite)
+    with saving or nullcontext() as journal:
+        found = {} if journal is None else dict(journal.found)
+        if journal is not None:
+            tell(len(found), len(groups))
+        for some in fit_groups(groups, settings, executor, skip=tuple(found)):
+            if journal is not None:
+                journal.add(some)
+            found.update(some)
+            tell(len(found), len(groups))
+        results = Results([found[label] for label in groups], list(groups))
+        if journal is not None:
+            journal.finish(results)
     warn(results.warnings)
     return results

@@ -1,0 +1,62 @@
+"""What the commands read and write."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lemjax.cli import console, keywords
+from lemjax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from lemjax.fitting.result import Result
+    from lemjax.forest import Forest
+
+
+def read_forest(flags: keywords.Flags) -> Forest:
+    from lemjax.io import read
+
+    forest = read(flags["inputs"], **keywords.for_reading(flags))
+    console.warn(forest.warnings)
+    return forest
+
+
+def read_groups(flags: keywords.Flags) -> dict[str, Forest | InputError]:
+    from lemjax import io
+
+    with console.passing_warnings():
+        return io.read_groups(flags["inputs"], by=flags["by"], **keywords.for_reading(flags))
+
+
+def read_fit(path: str) -> Result:
+    """A saved fit that holds a model."""
+    from lemjax.fitting.result import load
+
+    result = load(path)
+    if result.model is None:
+        raise InputError(f"{path} holds a failed fit, which has no model")
+    return result
+
+
+def json_text(content: Any) -> str:
+    return json.dumps(content, indent=1, allow_nan=False) + "\n"
+
+
+def write_folder(
+    folder: Path, contents: Mapping[str, str | pd.DataFrame], *, overwrite: bool
+) -> None:
+    """Write texts and tables. No file takes its name before all of them are complete."""
+    from lemjax.io import atomic, write_table
+
+    with ExitStack() as stack:
+        for name, content in contents.items():
+            temporary = stack.enter_context(atomic.writing(folder / name, overwrite=overwrite))
+            if isinstance(content, str):
+                temporary.write_bytes(content.encode(errors="replace"))
+            else:
+                write_table(content, temporary)

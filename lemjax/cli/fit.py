@@ -1,0 +1,126 @@
+"""``lemjax fit``: its flags, and which kind of run they ask for."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lemjax.cli import files, flags, keywords, runtime
+from lemjax.cli.flags import MODEL, SEARCH, UNCERTAINTY, flag, switch
+from lemjax.cli.groups import fit_each_group
+from lemjax.cli.single import Delivery, fit_forest
+from lemjax.errors import InputError
+
+
+def fit(
+    context: typer.Context,
+    inputs: flags.Inputs,
+    out: Annotated[
+        Path | None,
+        flag(
+            None,
+            "DIR",
+            "Write fit.json, cells.csv and report.html here. With --by, write fits.csv, and save "
+            "groups as they finish, so that the same command resumes.",
+        ),
+    ] = None,
+    overwrite: flags.Overwrite = False,
+    json: flags.Json = False,
+    by: flags.By = None,
+    scheduler: Annotated[
+        str | None, flag(None, "ADDRESS", "With --by, fit on the Dask cluster at this address.")
+    ] = None,
+    states: Annotated[
+        int | None, flag(MODEL, "K", "The number of discrete states; 2 by default.")
+    ] = None,
+    dims: Annotated[int | None, flag(MODEL, "K", "Or a continuous state of K dimensions.")] = None,
+    family: flags.Family = None,
+    correction: flags.Correction = None,
+    sisters: Annotated[str | None, flag(MODEL, "HOW", "independent (default) or coupled.")] = None,
+    death: flags.Death = False,
+    features: flags.Features = None,
+    no_offset: flags.NoOffset = False,
+    fixed: Annotated[
+        list[str] | None,
+        flag(
+            MODEL,
+            "NAME=VALUE",
+            "Hold a parameter: 'transition[1,0]=0', shape=20 or transition=uninherited. "
+            "May be repeated.",
+        ),
+    ] = None,
+    removal_rate: flags.RemovalRate = None,
+    growth_rate: flags.GrowthRate = None,
+    intervals: flags.Intervals = False,
+    bootstrap: flags.Bootstrap = None,
+    check: Annotated[
+        bool, switch(UNCERTAINTY, "--check", "Check the model against the data. --out implies it.")
+    ] = False,
+    test: Annotated[
+        list[str] | None,
+        flag(
+            UNCERTAINTY,
+            "NAME",
+            "By bootstrap, test 'inheritance' (is there any?) or 'size' (is one more state or "
+            "dimension needed?). May be repeated.",
+        ),
+    ] = None,
+    replicates: Annotated[
+        int | None, flag(UNCERTAINTY, "N", "The number of data sets that each test simulates.")
+    ] = None,
+    format: flags.Format = None,
+    columns: flags.Columns = None,
+    frame_interval: flags.FrameInterval = None,
+    time_unit: flags.TimeUnit = None,
+    leaves: flags.Leaves = None,
+    end_time: flags.EndTime = None,
+    cut_links: flags.CutLinks = False,
+    method: flags.Method = None,
+    init: Annotated[str | None, flag(SEARCH, "FILE", "Start from the model in a fit.json.")] = None,
+    restarts: flags.Restarts = None,
+    seed: flags.Seed = 0,
+    max_steps: flags.MaxSteps = None,
+    tolerance: flags.Tolerance = None,
+    precision: flags.Precision = None,
+    memory: flags.Memory = None,
+) -> None:
+    """Fit hidden states to lineage trees."""
+    given = dict(locals())
+    if by is None and scheduler is not None:
+        raise InputError("--scheduler spreads groups over a cluster, so it needs --by")
+    if by is not None and (check or test):
+        raise InputError("--check and --test are for one fit, and cannot be used with --by")
+    if replicates is not None and not test:
+        raise InputError("--replicates belongs to --test")
+    runtime.configure()
+    options = _options(given)
+    if by is not None:
+        fit_each_group(given, options)
+        return
+    delivery = Delivery(
+        command=shlex.join(["lemjax", *context.obj]),
+        inputs=inputs,
+        out=out,
+        overwrite=overwrite,
+        json=json,
+        check=check,
+        tests=test or (),
+        replicates=replicates,
+    )
+    delivery.refuse_early()
+    fit_forest(files.read_forest(given), options, delivery)
+
+
+def _options(given: keywords.Flags) -> dict[str, Any]:
+    """The keywords of ``fit``, checked before any data is read."""
+    from lemjax.fitting.options import Options
+
+    options = keywords.for_fitting(given) | keywords.given(given, ("states", "dims"))
+    if given["init"] is not None:
+        options["init"] = files.read_fit(given["init"]).model
+    checked = Options(**options)
+    if given["fixed"]:
+        options["fixed"] = keywords.fixed(given["fixed"], checked.states or checked.dims or 0)
+        Options(**options)
+    return options

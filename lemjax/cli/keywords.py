@@ -1,0 +1,98 @@
+"""Turn flags into the library's keywords of the same names."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lemjax.errors import InputError, require_choice
+
+_READING = ("format", "frame_interval", "time_unit", "leaves", "end_time", "cut_links")
+_FITTING = (
+    *("family", "correction", "sisters", "removal_rate", "growth_rate", "method", "restarts"),
+    *("seed", "max_steps", "tolerance", "precision", "memory"),
+)
+_FIXED = re.compile(r"(\w+)(?:\[(\d{1,9}(?:,\d{1,9})?)\])?=(.+)", re.ASCII)
+_SPAN = re.compile(r"(\d{1,3})(?:[-–](\d{1,3}))?", re.ASCII)
+
+Flags = Mapping[str, Any]
+
+
+def given(flags: Flags, names: Sequence[str]) -> dict[str, Any]:
+    return {name: flags[name] for name in names if flags[name] is not None}
+
+
+def for_reading(flags: Flags) -> dict[str, Any]:
+    return given(flags, _READING) | {"columns": columns(flags["columns"] or ()) or None}
+
+
+def for_fitting(flags: Flags) -> dict[str, Any]:
+    """The keywords that ``fit`` and ``compare`` have in common."""
+    if flags["bootstrap"] is not None:
+        require_choice("--bootstrap", flags["bootstrap"], ("trees", "model"))
+    features = [name.strip() for text in flags["features"] or () for name in text.split(",")]
+    return given(flags, _FITTING) | {
+        "death": flags["death"] or None,
+        "features": features or None,
+        "offset": not flags["no_offset"],
+        "intervals": flags["bootstrap"] or flags["intervals"],
+    }
+
+
+def columns(texts: Sequence[str]) -> dict[str, str]:
+    """Read ``cell=Track,parent=Mum``. A comma with no role after it is part of a name."""
+    chosen: dict[str, str] = {}
+    for text in texts:
+        for pair in re.split(r",(?=\s*\w+\s*=)", text):
+            role, equals, name = (part.strip() for part in pair.partition("="))
+            if not equals:
+                raise InputError(f"--columns takes pairs like cell=Track,parent=Mum; got {pair!r}")
+            if role in chosen:
+                raise InputError(f"--columns names the column for {role} twice")
+            chosen[role] = name
+    return chosen
+
+
+def sizes(name: str, text: str | None) -> list[int] | None:
+    """Read ``2``, ``1-3`` or ``1,2,4``."""
+    if text is None:
+        return None
+    found: list[int] = []
+    for part in text.replace(" ", "").split(","):
+        span = _SPAN.fullmatch(part)
+        if span is None or int(span[1]) > int(span[2] or span[1]):
+            raise InputError(f"{name} takes sizes such as 2, 1-3 or 1,2,4; got {text!r}")
+        found += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return found
+
+
+def fixed(texts: Sequence[str], size: int) -> dict[str, Any]:
+    """Read ``transition[1,0]=0`` and ``shape=20``, for a model with ``size`` states or dims."""
+    import numpy as np
+
+    from lemjax.fitting.fixed import UNINHERITED
+
+    held: dict[str, Any] = {}
+    for text in texts:
+        found = _FIXED.fullmatch("".join(text.split()).replace("][", ","))
+        if found is None:
+            raise InputError(
+                "--fixed takes NAME=VALUE or NAME[INDEX]=VALUE, such as 'transition[1,0]=0'; "
+                f"got {text!r}"
+            )
+        name, place, word = found.groups()
+        index = tuple(map(int, place.split(","))) if place else ()
+        if any(position >= size for position in index):
+            raise InputError(f"--fixed {text}: indices count from 0, and must be below {size}")
+        values = held.setdefault(name, np.full((size,) * len(index), np.nan))
+        if isinstance(values, str) or values.ndim != len(index) or not np.isnan(values[index]):
+            raise InputError(f"--fixed {text} overlaps an earlier --fixed for {name}")
+        if (name, index, word) == ("transition", (), UNINHERITED):
+            held[name] = word
+            continue
+        try:
+            values[index] = float(word)
+        except ValueError:
+            values[index] = np.nan
+        if np.isnan(values[index]):
+            raise InputError(f"--fixed {text}: {word!r} is not a number")
+    return {name: np.asarray(values).tolist() for name, values in held.items()}

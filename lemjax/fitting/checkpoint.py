@@ -1,0 +1,206 @@
+"""The folder of a batch: fits are saved as they finish, so that an interrupted run can resume.
+
+The journal's first line says which data and settings it belongs to. Each further line is one
+group's fit.json, with the group's label and position. Lines are only ever appended.
+"""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from lemjax.errors import InputError
+from lemjax.fitting.options import Options
+from lemjax.fitting.result import Result, Results, from_dict
+from lemjax.fitting.result_file import encode_model, plain
+from lemjax.forest import Forest
+from lemjax.io import atomic, write_table
+
+FORMAT = 1
+JOURNAL, TABLE = "fits.jsonl", "fits.csv"
+_KIND = "lemjax batch"
+_WAY_OUT = "choose another folder, or pass --overwrite to start again"
+
+Groups = Mapping[Any, Forest | InputError]
+
+
+class Checkpoint:
+    """An open, locked journal. ``found`` holds the results that an earlier run left in it."""
+
+    def __init__(self, file: BinaryIO, folder: Path, groups: Groups, options: Options) -> None:
+        self._file, self._groups, self._options = file, groups, options
+        self._journal, self._table = folder / JOURNAL, folder / TABLE
+        self._positions = {label: position for position, label in enumerate(groups)}
+        self._header: dict[str, Any] = {
+            "kind": _KIND,
+            "format": FORMAT,
+            "groups": len(groups),
+            "data": _fingerprint(groups, options.features or ()),
+            "settings": _settings(options),
+        }
+        self.found: dict[Hashable, Result] = {}
+
+    def _begin(self, overwrite: bool) -> None:
+        self._file.seek(0)
+        content = self._file.read()
+        # A kill can tear the last line. Its group is simply fitted again.
+        whole = content[: content.rfind(b"\n") + 1]
+        try:
+            self.found = self._read(content, whole.splitlines())
+        except InputError:
+            if not overwrite:
+                raise
+        if overwrite and len(self.found) == len(self._groups):
+            self.found = {}
+        if len(self.found) < len(self._groups):
+            atomic.check_free(self._table, overwrite=overwrite)
+            self._table.unlink(missing_ok=True)
+        self._file.truncate(len(whole) if self.found else 0)
+        if not self.found:
+            self._append([self._header])
+
+    def _read(self, content: bytes, lines: Sequence[bytes]) -> dict[Hashable, Result]:
+        opening = _line({"kind": _KIND})[:-2]
+        if content[: len(opening)] != opening[: len(content)]:
+            raise InputError(f"{self._journal} is not the journal of a batch; {_WAY_OUT}")
+        labels, found, number = list(self._groups), {}, 1
+        if len(lines) < 2:
+            return {}
+        try:
+            change = self._change(json.loads(lines[0]))
+            for line in () if change else lines[1:]:
+                number, saved = number + 1, json.loads(line)
+                label = labels[saved["position"]]
+                group = self._groups[label]
+                forest = group if isinstance(group, Forest) else None
+                found[label] = from_dict(saved, forest=forest, family=self._options.family)
+        except (ValueError, LookupError, TypeError) as error:
+            raise InputError(
+                f"{self._journal}, line {number}, is damaged ({error}); {_WAY_OUT}"
+            ) from None
+        if change:
+            raise InputError(f"{self._journal} holds fits {change}; {_WAY_OUT}")
+        return found
+
+    def _change(self, header: dict[str, Any]) -> str | None:
+        """How the run that wrote this header differs from the present one."""
+        if header["format"] != FORMAT:
+            return f"in format {header['format']!r}, which this version of lemjax cannot read"
+        # An option that is newer than the journal was at its default then.
+        then = _settings(Options()) | header["settings"]
+        changed = [
+            name if name in ("init", "fixed") else f"{name} was {then[name]}, and is now {value}"
+            for name, value in self._header["settings"].items()
+            if value != then[name]
+        ]
+        if changed:
+            return f"with other settings ({'; '.join(changed)})"
+        return None if header["data"] == self._header["data"] else "to other data"
+
+    def add(self, results: Iterable[tuple[Hashable, Result]]) -> None:
+        self._append(
+            {"group": str(label), "position": self._positions[label]} | result.to_dict()
+            for label, result in results
+        )
+
+    def finish(self, results: Results) -> None:
+        """Write the table, unless it is there from when this run finished before."""
+        if len(self.found) < len(self._groups) or not self._table.exists():
+            write_table(results.to_frame(), self._table)
+
+    def _append(self, records: Iterable[dict[str, Any]]) -> None:
+        with _writing(self._journal):
+            self._file.write(b"".join(map(_line, records)))
+            self._file.flush()
+            os.fsync(self._file.fileno())
+
+
+@contextmanager
+def checkpoint(
+    folder: atomic.PathLike, groups: Groups, options: Options, *, overwrite: bool = False
+) -> Iterator[Checkpoint]:
+    """Open a folder for this batch alone.
+
+    An unfinished run of the same batch is always resumed. ``overwrite`` discards anything else.
+    """
+    if options.optimizer is not None:
+        raise InputError("out cannot be used with optimizer, since a change to it would go unseen")
+    folder = Path(folder)
+    journal = folder / JOURNAL
+    atomic.check_free(journal, overwrite=True)
+    atomic.check_free(folder / TABLE, overwrite=overwrite or journal.exists())
+    with _writing(journal):
+        folder.mkdir(parents=True, exist_ok=True)
+        file = journal.open("a+b")
+    try:
+        if not _lock(file):
+            raise InputError(f"another run is writing to {folder}; wait, or choose another folder")
+        opened = Checkpoint(file, folder, groups, options)
+        with _writing(journal):
+            opened._begin(overwrite)
+        yield opened
+    finally:
+        # Closing would only repeat the error of a failed write.
+        with suppress(OSError):
+            file.close()
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _lock(file: BinaryIO) -> bool:
+    """Take a lock that ends with the process, so that a killed run leaves none behind."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            file.seek(0)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:
+        pass  # Some clusters' file systems have no locks, and a batch must still run there.
+    return True
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n"
+
+
+def _settings(options: Options) -> dict[str, Any]:
+    """All that shapes the results. The memory budget does not, so it may change on the way."""
+    init = None if options.init is None else encode_model(options.init)
+    return plain(options.settings(None) | {"intervals": options.intervals, "init": init})
+
+
+def _fingerprint(groups: Groups, features: Sequence[str]) -> str:
+    """A hash of what the fits depend on, whatever the file's name, format or other columns."""
+    digest = hashlib.sha256()
+    for label, forest in groups.items():
+        if not isinstance(forest, Forest):
+            digest.update(json.dumps([str(label)]).encode())
+            continue
+        digest.update(json.dumps([str(label), len(forest), forest.time_unit]).encode())
+        columns = [forest.parent, forest.duration, forest.birth, forest.end, forest.fate]
+        columns.append(forest.known_state)
+        # An unreadable feature fails its own group, and no other.
+        with suppress(InputError):
+            columns += [forest._measurement(name) for name in features]
+        values = np.array(columns, "<f8")
+        digest.update(np.where(np.isnan(values), np.inf, values).astype("<f8").tobytes())
+    return digest.hexdigest()
