@@ -32,6 +32,7 @@ _HOMES = {
     "compare": "fitting.comparison",
     "Result": "fitting.result",
     "load": "fitting.result",
+    "check": "fitting.checks",
 }
 _MODULES = ("plot", "survivorship")
 __all__ = [*_HOMES, *_MODULES]
