@@ -33,6 +33,9 @@ _HOMES = {
     "Result": "fitting.result",
     "load": "fitting.result",
     "check": "fitting.checks",
+    "intervals": "fitting.uncertainty",
+    "inheritance_test": "fitting.hypotheses",
+    "size_test": "fitting.hypotheses",
 }
 _MODULES = ("plot", "survivorship")
 __all__ = [*_HOMES, *_MODULES]

@@ -148,7 +148,8 @@ def fit_groups(
             failed(result, groups[label], options) if isinstance(result, InputError) else result
             for label, result in zip(labels, results, strict=True)
         ]
-        yield list(zip(labels, add_intervals(kept, options), strict=True))
+        kept = add_intervals(kept, options, layout=bucket.layout, executor=executor)
+        yield list(zip(labels, kept, strict=True))
 
 
 def fit_many(

@@ -18,14 +18,14 @@ Progress = Callable[[int, int], object]
 """Called with the work done so far and the work in all."""
 
 
-def add_intervals(results: list[Result], options: Options) -> list[Result]:
+def add_intervals(results: list[Result], options: Options, **batch: Any) -> list[Result]:
     if not options.intervals:
         return results
     # The bootstrap is itself a batch of fits, so its module imports this one.
     from lemjax.fitting.uncertainty import with_intervals
 
     return with_intervals(
-        results, "information" if options.intervals is True else options.intervals
+        results, "information" if options.intervals is True else options.intervals, **batch
     )
 
 
