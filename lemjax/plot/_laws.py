@@ -1,15 +1,16 @@
 """The fitted laws of the division time, as they are and as complete cycles show them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, ndtri
 
 from lemjax.fitting.result import Result
 from lemjax.forest import DIVIDED, Forest
 from lemjax.models.discrete import Discrete
 from lemjax.models.lifetimes import Exponential, Gamma, Lifetime, LogNormal
+from lemjax.plot import _style
 
 _MIXED = 200
 
@@ -37,13 +38,13 @@ def curves(result: Result, forest: Forest, time: np.ndarray) -> Curves:
 
 def density(lifetime: Lifetime, time: np.ndarray) -> np.ndarray:
     """The built-in families are in NumPy, which spares a compilation."""
-    law = jax.tree.map(lambda values: np.asarray(values, float), lifetime)
-    if type(law) is Gamma:
+    law: Any = jax.tree.map(lambda values: np.asarray(values, float), lifetime)
+    if type(lifetime) is Gamma:
         scaled = law.rate * time
         return np.exp(law.shape * np.log(scaled) - scaled - gammaln(law.shape)) / time
-    if type(law) is Exponential:
+    if type(lifetime) is Exponential:
         return law.rate * np.exp(-law.rate * time)
-    if type(law) is LogNormal:
+    if type(lifetime) is LogNormal:
         return normal(np.log(time), law.mu, law.sigma) / time
     with jax.enable_x64():
         return np.exp(np.asarray(_log_density(law, time)))
@@ -73,7 +74,7 @@ def _continuous_density(result: Result, forest: Forest, time: np.ndarray) -> np.
         variance = result.posterior.covariance[mother] @ passed @ passed + model.C @ noise @ model.C
         mean[: forest.trees] = model.C @ model.root_mean
         variance[: forest.trees] = model.C @ model.root_covariance @ model.C
-    born = np.flatnonzero((forest.parent >= 0) | ~np.isnan(forest.duration))
+    born = np.flatnonzero(_style.born(forest))
     groups = np.array_split(born[np.argsort(mean[born])], min(_MIXED, len(born)))
     centre = np.array([mean[group].mean() for group in groups]) + model.offset
     spread = np.array([variance[group].mean() + mean[group].var() for group in groups])
@@ -102,8 +103,9 @@ def _still_watched(forest: Forest, weights: np.ndarray, time: np.ndarray) -> np.
     age, weight, lost = forest.duration[aged][order], weights[aged][order], lost[order]
     at_risk = np.maximum(np.cumsum(weight[::-1], axis=0)[::-1], np.finfo(float).tiny)
     left = np.cumprod(1 - lost[:, None] * weight / at_risk, axis=0)
-    # Joining the middles of the steps keeps a coarse frame from showing as a saw in the curve.
-    ages, first, counts = np.unique(age, return_index=True, return_counts=True)
-    before = np.vstack([np.ones(weights.shape[1]), left])
-    middle = (before[first] + before[first + counts]) / 2
-    return np.stack([np.interp(time, ages, state, left=1) for state in middle.T], axis=1)
+    steps = np.vstack([np.ones(weights.shape[1]), left])
+    # Averaging over nearby ages keeps single losses, or a coarse frame, from showing as a saw.
+    lower, upper = np.quantile(forest.duration[forest.complete], [0.25, 0.75])
+    reach = np.minimum(0.25 * (upper - lower), 0.25 * time)
+    shifts = ndtri(np.linspace(0.01, 0.99, 99))
+    return steps[np.searchsorted(age, time + shifts[:, None] * reach)].mean(0)

@@ -1,5 +1,6 @@
 """Where each cell lies in time and on the page. Arrays are in the forest's level order."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +22,18 @@ def spans(forest: Forest) -> Spans:
     guessed = np.isnan(forest.duration)
     inner = (forest.parent >= 0) & (forest.fate == DIVIDED)
     length = np.where(guessed, np.where(inner, typical, typical / 3), forest.duration)
-    first = np.where(np.isnan(forest.end), np.where(guessed, -length, 0), forest.end - length)
+    end = forest.end.copy()
+    tells = (forest.parent >= 0) & np.isnan(end[forest.parent]) & ~np.isnan(forest.birth)
+    end[forest.parent[tells]] = forest.birth[tells]
+    first = np.where(np.isnan(end), np.where(guessed, -length, 0), end - length)
     start = np.where(np.isnan(forest.birth) & (forest.parent < 0), first, forest.birth)
-    stop = np.where(np.isnan(forest.end), start + length, forest.end)
+    stop = np.where(np.isnan(end), start + length, end)
     # Plain lists, since a chain has as many levels as cells.
     starts, stops, lengths = start.tolist(), stop.tolist(), length.tolist()
     missing = np.flatnonzero(np.isnan(start))
     for cell, mother in zip(missing.tolist(), forest.parent[missing].tolist(), strict=True):
         starts[cell] = stops[mother]
-        if stops[cell] != stops[cell]:
+        if math.isnan(stops[cell]):
             stops[cell] = starts[cell] + lengths[cell]
     return Spans(np.array(starts), np.array(stops), guessed)
 
@@ -59,7 +63,9 @@ def below(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
 def first_rows(parent: np.ndarray, gap: float = 0.0) -> np.ndarray:
     """The row of the first tip under each cell, with a row per tip and a gap between trees."""
     tips = below(parent, is_tip(parent)).tolist()
-    first, free, after = [], [], 0.0
+    first: list[float] = []
+    free: list[float] = []
+    after = 0.0
     for mother, count in zip(parent.tolist(), tips, strict=True):
         if mother < 0:
             row, after = after, after + count + gap
@@ -81,6 +87,41 @@ def heights(parent: np.ndarray) -> np.ndarray:
     for cell in range(len(mothers) - 1, roots - 1, -1):
         sums[mothers[cell]] += sums[cell] / counts[mothers[cell]]
     return np.array(sums)
+
+
+def is_narrow(forest: Forest) -> bool:
+    """Whether side branches keep ending, as in a mother machine, so that few cells live at once."""
+    levels, counts = np.unique(forest.generation * forest.trees + forest.tree, return_counts=True)
+    widths = np.zeros(forest.trees, int)
+    np.maximum.at(widths, levels % forest.trees, counts)
+    return bool(is_tip(forest.parent).sum() > 6 * widths.sum())
+
+
+def packed_heights(parent: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Heights that reuse the row of a branch that has ended.
+
+    The daughter whose line lasts longest keeps her mother's row. Later branches are placed before
+    earlier ones, each just below what is already there, so that no lines cross.
+    """
+    mothers, roots = parent.tolist(), int((parent < 0).sum())
+    first, last = np.unique([start, stop], return_inverse=True)[1].reshape(2, -1).tolist()
+    daughters: list[list[int]] = [[] for _ in mothers]
+    for cell in range(len(mothers) - 1, roots - 1, -1):
+        last[mothers[cell]] = max(last[mothers[cell]], last[cell])
+        daughters[mothers[cell]].append(cell)
+    height, taken = np.zeros(len(mothers)), np.full(max(last) + 1, -1.0)
+    for root in range(roots):
+        taken[:] = taken.max() + (2 if root else 0)
+        branches = [root]
+        while branches:
+            cell = branches.pop()
+            lasts = taken[min(first[cell], last[cell]) : last[cell] + 1]
+            lasts[:] = height[cell] = row = lasts.max() + 1
+            while daughters[cell]:
+                *others, cell = sorted(daughters[cell], key=last.__getitem__)
+                branches += others
+                height[cell] = row
+    return height
 
 
 def thinned(parent: np.ndarray, most: int) -> np.ndarray:

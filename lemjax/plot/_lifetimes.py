@@ -32,7 +32,8 @@ def lifetimes(result: Result, *, ax: Axes | None = None) -> Axes:
         edges = _style.bin_edges(cycles, low, high)
         margin = 0.08 * (edges[-1] - edges[0])
         limits = max(edges[0] - margin, 0), edges[-1] + margin
-    time = np.geomspace(min(low / 10, median / 1000), 5 * cycles.max(), 3000)
+    time = np.geomspace(min(low / 10, median / 1000), 5 * cycles.max(), 1500)
+    time = np.union1d(time, np.linspace(*limits, 500)[1:])
     per_bin = time[:, None] * np.log(edges[1] / edges[0]) if logarithmic else edges[1] - edges[0]
     shown = (limits[0] <= time) & (time <= limits[1])
     seen, forward = ((values * per_bin)[shown] for values in curves(result, forest, time))

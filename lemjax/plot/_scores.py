@@ -1,7 +1,5 @@
 """How a fit went: its trace, its kin correlations, and its rank among other models."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
@@ -9,12 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from lemjax.errors import InputError
+from lemjax.fitting.checks import Checks, check
 from lemjax.fitting.comparison import Comparison
 from lemjax.fitting.result import Result
+from lemjax.fitting.summaries import KIN
 from lemjax.plot import _style
 from lemjax.plot._style import BLUE, GREY, INK, PALE, RED
 
-KIN = ("mother", "grandmother", "sister", "cousin")
 _METHODS = {"em": ("EM", BLUE, "-"), "gradient": ("gradient", RED, "--")}
 _NEGLIGIBLE = 1e-3
 
@@ -44,23 +43,22 @@ def trace(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def kin_rows(checks: Any) -> pd.DataFrame:
+def kin_rows(checks: Checks) -> pd.DataFrame:
     """The checks of those relatives that the data has enough pairs of."""
     table = checks.to_frame()
-    return table[table["statistic"].isin(KIN) & table["observed"].notna()]
+    return table[table["statistic"].isin(KIN) & table["predicted"].notna()]
 
 
-def kin(source: Any, *, ax: Axes | None = None) -> Axes:
+def kin(source: Result | Checks, *, ax: Axes | None = None) -> Axes:
     """Draw the observed correlations of relatives' division times, against the model's range.
 
     Args:
         source: a result, or the checks of one if they are already at hand.
     """
-    from lemjax.fitting.checks import Checks, check
-
-    table = kin_rows(source if isinstance(source, Checks) else check(_style.fitted(source)))
+    checks = source if isinstance(source, Checks) else check(_style.fitted(source))
+    table = kin_rows(checks)
     if table.empty:
-        raise InputError("too few pairs of relatives both have a complete cycle")
+        raise InputError(f"there is no kin correlation to draw: {checks.verdict}")
     ax = _style.axes(ax)
     place, flagged = np.arange(len(table)), table["flagged"].to_numpy(bool)
     low, high, observed = (table[name].to_numpy(float) for name in ("low", "high", "observed"))

@@ -21,7 +21,8 @@ def states(result: Result, *, component: int | None = None, ax: Axes | None = No
     """Draw the inferred states over time.
 
     Discrete states show as their shares of the cells in view. A continuous state shows as each
-    cell's posterior mean at her birth: of one ``component``, or by default of C x.
+    cell's posterior mean at her birth: of one ``component``, or by default as the median division
+    time that the whole state sets, exp(offset + C x).
     """
     forest = _style.cells_of(result)
     spans = _layout.spans(forest)
@@ -32,10 +33,11 @@ def states(result: Result, *, component: int | None = None, ax: Axes | None = No
         _shares(ax, result.posterior[forest.row], spans)
         _style.label(ax, _time_label(forest), "share of the cells in view")
         return ax
-    values, name = _style.log_time_effect(result, component)
-    born = (forest.parent >= 0) | ~spans.guessed
+    values, name, _, scale = _style.continuous_state(result, component)
+    born = _style.born(forest)
     time, values = spans.start[born], values[forest.row][born]
     ax = _style.axes(ax)
+    ax.set_yscale(scale)
     entries = [_dots(ax, time, values, "cells at birth")]
     groups = np.array_split(np.argsort(time, kind="stable"), int(np.clip(len(time) // 25, 1, 30)))
     middle = [np.median(time[group]) for group in groups]
@@ -87,25 +89,28 @@ def feature(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
     """Draw a numeric column of the table by inferred state, with its fitted law if it has one.
 
     Discrete states give a histogram each, of the cells weighted by their probabilities. A
-    continuous state gives the column against C x, or against the fit's prediction of it.
+    continuous state gives the column against the fit's prediction of it, or else against the
+    division time that the state sets.
     """
     forest = _style.cells_of(result)
     values = forest.in_row_order(forest._measurement(name))
     known = np.isfinite(values)
     if not known.any():
         raise InputError(f"column {name!r} holds no value")
-    model, values = result.model, values[known]
+    model = result.model
     law = (model.features.to_dict() if model.features else {}).get(name)
     if isinstance(model, Discrete):
         ax = _style.axes(ax)
-        _histograms(ax, values, result.posterior[known], law, name)
+        _histograms(ax, values[known], result.posterior[known], law, name)
         return ax
-    state, across = _style.log_time_effect(result, None)
+    state, across, _, scale = _style.continuous_state(result, None)
     if law is not None:
         state = result.posterior.mean @ np.asarray(law["loading"]) + float(law["mean"])
-        across = f"{name}, as the inferred state predicts it"
+        across, scale = f"{name}, as the inferred state predicts it", "linear"
     ax = _style.axes(ax)
-    entries = [_dots(ax, state[known], values, "cells")]
+    ax.set_xscale(scale)
+    drawn = known & (law is not None or forest.in_row_order(_style.born(forest)))
+    entries = [_dots(ax, state[drawn], values[drawn], "cells")]
     if law is not None:
         ends = [state[known].min(), state[known].max()]
         entries.append((ax.plot(ends, ends, "--", color=INK)[0], "fitted mean"))
@@ -119,7 +124,9 @@ def _histograms(
 ) -> None:
     edges = _style.bin_edges(values, *np.quantile(values, [0.001, 0.999], method="nearest"))
     counts = np.histogram(values, edges)[0]
-    entries: list[tuple[Artist, str]] = [(ax.stairs(counts, edges, fill=True, color=PALE), "all")]
+    entries: list[tuple[Artist, str]] = [
+        (ax.stairs(counts, edges, fill=True, color=PALE), "all cells")
+    ]
     grid = np.linspace(edges[0], edges[-1], 300)
     for state, color in enumerate(_style.colors(weights.shape[1])):
         heights = np.histogram(values, edges, weights=weights[:, state])[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -40,7 +40,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
 
 
 def with_unit(name: str, unit: str | None) -> str:
-    return f"{name} ({unit or 'unit of the data'})"
+    return f"{name} ({unit or 'data units'})"
 
 
 def label(ax: Axes, x: str, y: str) -> None:
@@ -82,20 +82,40 @@ def cells_of(result: Any) -> Forest:
     return forest
 
 
-def check_component(component: Any, dims: int) -> None:
-    if not dims:
+class Quantity(NamedTuple):
+    """One number for each row of the table."""
+
+    values: np.ndarray
+    name: str
+    limits: tuple[float, float]
+    """The range of the bulk of the cells."""
+    scale: str = "linear"
+
+
+def continuous_state(result: Result, component: int | None) -> Quantity:
+    """The posterior mean of one component, or the median division time that the state sets."""
+    model, forest = result.model, cells_of(result)
+    if not model.dims:
         raise InputError("a model of 0 dimensions has no hidden state to draw")
-    if not isinstance(component, Integral) or not 0 <= int(component) < dims:
-        raise InputError(f"component must be a number from 0 to {dims - 1}; got {component!r}")
-
-
-def log_time_effect(result: Result, component: int | None) -> tuple[np.ndarray, str]:
-    """The posterior mean of one component, or of C x, in row order, and its name."""
-    model = result.model
-    check_component(0 if component is None else component, model.dims)
     if component is None:
-        return result.posterior.mean @ np.asarray(model.C), "state's effect on log division time"
-    return result.posterior.mean[:, component], f"state component x_{component}"
+        log_time = float(model.offset) + result.posterior.mean @ np.asarray(model.C)
+        values = np.exp(log_time.clip(-100, 100))
+        name = with_unit("division time set by the state", forest.time_unit)
+    elif isinstance(component, Integral) and 0 <= component < model.dims:
+        values, name = result.posterior.mean[:, component], f"state component x_{component}"
+    else:
+        raise InputError(
+            f"component must be a number from 0 to {model.dims - 1}; got {component!r}"
+        )
+    # The law of roots that were not seen from birth is loose, and would stretch the scale.
+    low, high = np.quantile(values[forest.in_row_order(born(forest))], [0.01, 0.99])
+    wide = component is None and high > 10 * low
+    return Quantity(values, name, (low, high), "log" if wide else "linear")
+
+
+def born(forest: Forest) -> np.ndarray:
+    """All cells but the roots of unknown age, in level order."""
+    return (forest.parent >= 0) | ~np.isnan(forest.duration)
 
 
 def bin_edges(values: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -11,7 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, to_rgb
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, to_rgb
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
@@ -19,13 +20,20 @@ from lemjax.errors import InputError
 from lemjax.fitting.result import Result
 from lemjax.forest import DIED, Forest
 from lemjax.models.discrete import Discrete
+from lemjax.models.gaussian import Gaussian
 from lemjax.plot import _layout, _style
 from lemjax.plot._style import GREY, INK, PALE
 
 _ENOUGH_LINEAGES = 120
 _ENOUGH_CELLS = 10_000
+_MOST_LINEAGES, _THINNED_LINEAGES = 600, 150
+_SHARING = 5
+_DEEPEST_MARKED = 200
 _MOST_CATEGORIES = 12
+_GOLDEN = (5**0.5 - 1) / 2
 _DOTS = (0, (1, 1))
+# Without its palest yellow, which a thin line on white cannot show.
+_SHADES = ListedColormap(colormaps["viridis"](np.linspace(0, 0.93, 256)))
 
 
 class Paint(NamedTuple):
@@ -43,7 +51,7 @@ def tree(
     color: str | ArrayLike | None = None,
     component: int | None = None,
     trees: Iterable[int] | int | None = None,
-    max_lineages: int = 512,
+    max_lineages: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw lineage trees against time, one horizontal line for each cell.
@@ -51,31 +59,41 @@ def tree(
     Args:
         source: a result, whose posterior colours the cells, or a bare forest.
         color: a column of the table, or one value for each of its rows, to colour by instead.
-        component: the component of a continuous state to colour by; by default their joint effect
-            on the log division time, C x.
+        component: the component of a continuous state to colour by; by default the median
+            division time that the whole state sets, exp(offset + C x).
         trees: the trees to draw, numbered from 0 in the order of their roots' rows. By default,
-            the first few that fill the figure.
+            enough to fill the figure, from all over the table.
         max_lineages: the most tips to draw. Beyond it, evenly spaced tips and their ancestors.
+            By default up to 600 are drawn whole, and more are thinned to 150; five times as many
+            where branches keep ending and can share rows, as in a mother machine.
     """
     if not isinstance(source, Result | Forest):
         raise InputError(f"expected a Result or a Forest; got {type(source).__name__}")
-    if not isinstance(max_lineages, Integral) or max_lineages < 1:
+    if max_lineages is not None and (not isinstance(max_lineages, Integral) or max_lineages < 1):
         raise InputError(f"max_lineages must be a positive whole number; got {max_lineages!r}")
     forest = source if isinstance(source, Forest) else _style.cells_of(source)
     paint = _paint(source, forest, color, component)
-    cells, parent, note = _select(forest, trees, max_lineages)
+    narrow = _layout.is_narrow(forest)
+    cells, parent, note = _select(forest, trees, max_lineages, _SHARING if narrow else 1)
     start, stop, guessed = (values[cells] for values in _layout.spans(forest))
-    height, rgb = _layout.heights(parent), paint.rgb[forest.row[cells]]
+    height = _layout.packed_heights(parent, start, stop) if narrow else _layout.heights(parent)
+    rgb = paint.rgb[forest.row[cells]]
 
     ax = _style.axes(ax, (8.0, 5.0))
     points = 72 * ax.bbox.height / ax.figure.dpi
     width = float(np.clip(0.65 * points / (height.max() + 1), 0.45, 3.0))
     born = parent >= 0
     forks = _segments(stop[parent], height[parent], start, height)[born]
-    forks = forks[(forks[:, 0] != forks[:, 1]).any(1)]
+    straight = (forks[:, 0] == forks[:, 1]).all(1)
+    alone = straight & (np.bincount(parent[born], minlength=1)[parent[born]] == 1)
+    if alone.any() and forest.generation[cells].max() <= _DEEPEST_MARKED:
+        # A division with one daughter has no fork to show it.
+        ax.plot(*forks[alone, 0].T, "|", color=INK, ms=2 * width, mew=0.5, gid="divisions")
+    forks = forks[~straight]
     ax.add_collection(LineCollection(list(forks), colors="#b4b4b4", linewidths=min(width, 0.6)))
     # A cell with many descendants has room around her, and would be lost as a hairline.
-    widths = np.minimum(width * _layout.below(parent, _layout.is_tip(parent)) ** 0.4, max(width, 2))
+    room = _layout.below(parent, _layout.is_tip(parent)) ** (0 if narrow else 0.4)
+    widths = np.minimum(width * room, max(width, 2))
     lines = _segments(start, height, stop, height)
     for chosen, style, name in ((~guessed, "solid", "cells"), (guessed, _DOTS, "unknown lengths")):
         if chosen.any():
@@ -94,7 +112,7 @@ def tree(
     ax.spines["left"].set_visible(False)
     _style.label(ax, _style.with_unit(_layout.time_name(forest), forest.time_unit), note)
     if entries:
-        _style.legend(ax, entries, columns=max(2, int(ax.bbox.width / ax.figure.dpi / 1.3)))
+        _style.legend(ax, entries, columns=max(2, int(ax.bbox.width / ax.figure.dpi / 1.8)))
     if paint.scale is not None:
         bar = ax.figure.colorbar(paint.scale, ax=ax, fraction=0.04, pad=0.02, extend="both")
         bar.set_label(paint.name, parse_math=False)
@@ -106,20 +124,29 @@ def _segments(*ends: np.ndarray) -> np.ndarray:
 
 
 def _select(
-    forest: Forest, trees: Iterable[int] | int | None, most: int
+    forest: Forest, trees: Iterable[int] | int | None, most: int | None, sharing: int
 ) -> tuple[np.ndarray, np.ndarray, str]:
-    """The cells to draw, their mothers among them, and a note on what is left out."""
+    """The cells to draw, their mothers among them, and a note on what is left out.
+
+    ``sharing`` is about how many lineages fit on one row.
+    """
     tips = _layout.is_tip(forest.parent)
     if trees is None:
-        lineages, sizes = np.bincount(forest.tree, tips), np.bincount(forest.tree)
-        full = np.maximum(lineages.cumsum() / _ENOUGH_LINEAGES, sizes.cumsum() / _ENOUGH_CELLS)
-        chosen = np.arange(forest.trees if full[-1] < 2 else np.searchsorted(full, 1) + 1)
+        # Tables are often sorted by treatment, so the first trees would all be of one kind.
+        order = np.argsort(np.argsort(np.arange(forest.trees) * _GOLDEN % 1))
+        lineages, sizes = np.bincount(forest.tree, tips)[order], np.bincount(forest.tree)[order]
+        full = np.maximum(
+            lineages.cumsum() / sharing / _ENOUGH_LINEAGES, sizes.cumsum() / _ENOUGH_CELLS
+        )
+        chosen = order if full[-1] < 2 else order[: np.searchsorted(full, 1) + 1]
     else:
         chosen = np.array(list(trees) if isinstance(trees, Iterable) else [trees])
         if chosen.dtype.kind not in "iu" or chosen.min() < 0 or chosen.max() >= forest.trees:
             raise InputError(f"trees must hold numbers from 0 to {forest.trees - 1}; got {trees!r}")
     keep = np.isin(forest.tree, chosen)
     parent = _layout.restricted(forest.parent, keep)
+    whole = tips[keep].sum() <= sharing * _MOST_LINEAGES
+    most = most or sharing * (_MOST_LINEAGES if whole else _THINNED_LINEAGES)
     thin = _layout.thinned(parent, most)
     cells, parent = np.flatnonzero(keep)[thin], _layout.restricted(parent, thin)
     notes, drawn = [], int((parent < 0).sum())
@@ -138,10 +165,11 @@ def _paint(
         raise InputError("component needs the result of a continuous model, and no color")
     if color is not None:
         return _by_values(_values(forest, color))
-    if isinstance(source, Result) and isinstance(model, Discrete) and model.states > 1:
-        return _by_probability(source.posterior)
-    if isinstance(source, Result) and (getattr(model, "dims", 0) or component is not None):
-        return _by_number(*_style.log_time_effect(source, component))
+    if isinstance(source, Result):
+        if isinstance(model, Discrete) and model.states > 1:
+            return _by_probability(source)
+        if isinstance(model, Gaussian) and (model.dims or component is not None):
+            return _by_number(_style.continuous_state(source, component))
     return Paint(np.tile(to_rgb(_style.BLUE), (len(forest), 1)))
 
 
@@ -162,12 +190,17 @@ def _swatch(color: ArrayLike | str, text: str) -> tuple[Artist, str]:
     return Line2D([], [], color=color, lw=3), text  # type: ignore[arg-type]
 
 
-def _by_probability(posterior: np.ndarray) -> Paint:
-    states = posterior.shape[1]
+def _by_probability(result: Result) -> Paint:
+    posterior, states = result.posterior, result.model.states
+    with jax.enable_x64():
+        means = np.asarray(result.model.mean)
     palette = _style.colors(states)
     sure = ((states * posterior.max(1, keepdims=True) - 1) / (states - 1)).clip(0, 1)
     rgb = sure * palette[posterior.argmax(1)] + (1 - sure) * np.array(to_rgb(PALE))
-    entries = [_swatch(color, f"state {state}") for state, color in enumerate(palette)]
+    entries = []
+    for state, mean in enumerate(means):
+        time = f"{float(f'{mean:.3g}'):,g} {result.time_unit or ''}".strip()
+        entries.append(_swatch(palette[state], f"state {state} (mean {time})"))
     return Paint(rgb.clip(0, 1), (*entries, _swatch(PALE, "uncertain")))
 
 
@@ -177,7 +210,9 @@ def _by_values(values: pd.Series) -> Paint:
     if values.dtype.kind in "iuf":
         numbers = values.to_numpy(float, na_value=np.nan)
         if not np.isin(levels, np.arange(-1, _MOST_CATEGORIES)).all():
-            return _by_number(numbers, name)
+            finite = numbers[np.isfinite(numbers)]
+            low, high = np.quantile(finite, [0.01, 0.99]) if len(finite) else (0, 1)
+            return _by_number(_style.Quantity(numbers, name, (low, high)))
         # Small whole numbers are states: they take a fit's colours, and -1 is unknown.
         codes = np.nan_to_num(numbers, nan=-1).astype(int)
         texts = {code: f"{name or 'state'} {code}" for code in np.unique(codes[codes >= 0])}
@@ -194,9 +229,11 @@ def _by_values(values: pd.Series) -> Paint:
     return Paint(palette[codes], tuple(_swatch(palette[i], text) for i, text in texts.items()))
 
 
-def _by_number(values: np.ndarray, name: str) -> Paint:
+def _by_number(quantity: _style.Quantity) -> Paint:
+    values, name, (low, high), kind = quantity
     known = np.isfinite(values)
-    limits = np.quantile(values[known], [0.01, 0.99]) if known.any() else (0, 1)
-    scale = ScalarMappable(Normalize(*limits), colormaps["viridis"])
+    if low == high:
+        low, high = low - 0.5, high + 0.5
+    scale = ScalarMappable((LogNorm if kind == "log" else Normalize)(low, high), _SHADES)
     rgb = np.where(known[:, None], scale.to_rgba(values)[:, :3], to_rgb(PALE))
     return Paint(rgb, () if known.all() else (_swatch(PALE, "no value"),), scale, name)

@@ -18,8 +18,8 @@ class Estimates:
     """A result's quantities by the names that its intervals have."""
 
     def __init__(self, result: Result) -> None:
-        self.values: dict[str, Any] = result_file.estimates(result.model)
-        self.values |= {"growth_rate": result.growth_rate, "removal_rate": result.removal_rate}
+        rates = {"growth_rate": result.growth_rate, "removal_rate": result.removal_rate}
+        self.values: dict[str, Any] = {**result_file.estimates(result.model), **rates}
         self.intervals = result.intervals or {}
         self.unit = result.time_unit or "unit of time"
 
@@ -49,7 +49,7 @@ def _with_interval(value: float, low: float, high: float, decimals: int | None =
 def estimates(result: Result) -> Html:
     found = Estimates(result)
     own = _discrete if isinstance(result.model, Discrete) else _continuous
-    blocks = [*own(result, found), _memory(result, found), _growth(result, found)]
+    blocks = [*own(result, found), _memory(result, found), _growth(result, found), _scores(result)]
     lead = "These describe the forward process: the cells as they would be without selection. "
     if result.correction == "none":
         lead = "No correction was applied to these. "
@@ -109,7 +109,7 @@ def _sisters(model: Discrete, found: Estimates, states: list[str]) -> Html:
             found.cell("joint", x, a, b, decimals=3, times=1 if a == b else 2)
             for x in range(model.states)
         ]
-        rows.append([f"Both in state {a}" if a == b else f"One in {a}, one in {b}", *cells])
+        rows.append([f"Both in state {a}" if a == b else f"One in state {a}, one in {b}", *cells])
     alike = np.trace(np.asarray(model.joint), axis1=1, axis2=2)
     by_chance = (np.asarray(model.transition) ** 2).sum(1)
     rows.append(["Sisters share a state", *(number(p, 3) for p in alike)])
@@ -197,10 +197,25 @@ def _growth(result: Result, found: Estimates) -> Html:
     rows = [[f"Growth rate λ of the model (per {unit})", found.cell("growth_rate")]]
     if rate is not None and rate > 0:
         low, high = found.bounds("growth_rate")
-        times = (math.inf if value <= 0 else math.log(2) / value for value in (rate, high, low))
-        rows.append([f"Doubling time ({unit})", _with_interval(*times)])
+        time, least, most = (math.inf if x <= 0 else math.log(2) / x for x in (rate, high, low))
+        rows.append([f"Doubling time ({unit})", _with_interval(time, least, most)])
     if result.counted_growth_rate is not None:
         rows.append([f"Growth of the cell count (per {unit})", number(result.counted_growth_rate)])
     if result.removal_rate is not None:
         rows.append([f"Removal rate (per {unit})", found.cell("removal_rate")])
     return table("Growth", [], rows)
+
+
+def _scores(result: Result) -> Html:
+    rows = [
+        ("Status", result.status),
+        ("Log-likelihood" + ", approximate" * result.approximate, number(result.log_likelihood, 2)),
+        ("Parameters", result.parameters),
+        ("AIC", number(result.aic, 1)),
+        ("BIC", number(result.bic, 1)),
+        ("Steps", result.steps),
+        ("Starts that reached this fit", result.reached),
+    ]
+    if result.gap is not None:
+        rows.append(("Log-likelihood of EM minus gradient", number(result.gap, 3)))
+    return table("The fit", [], rows)

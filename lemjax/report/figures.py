@@ -5,11 +5,11 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from lemjax import plot
+from lemjax.fitting.checks import Checks
 from lemjax.fitting.comparison import Comparison
 from lemjax.fitting.result import Result
 from lemjax.models.discrete import Discrete
@@ -49,18 +49,18 @@ def _figure(
     return tag("figure", image, words, class_="full" if wide else None)
 
 
-def fit_figures(result: Result, checks: Any) -> Html:
+def fit_figures(result: Result, checks: Checks) -> Html:
     model = result.model
     discrete = isinstance(model, Discrete)
     hidden = model.states > 1 if discrete else model.dims > 0
     figures = [_tree(result, discrete, hidden), _lifetimes(result, discrete and hidden)]
-    if checks is not None and len(kin_rows(checks)):
+    if len(kin_rows(checks)):
         figures.append(
             _figure(
                 partial(plot.kin, checks),
                 "Relatives",
                 "How alike the division times of relatives are, in the data and in trees simulated "
-                "from the fit and observed in the same way. A point far from its box is a likeness "
+                "from the fit and observed in the same way. A point outside its box is a likeness "
                 "that the model does not explain.",
                 "Observed correlations of relatives beside the ranges that the model predicts",
             )
@@ -70,7 +70,7 @@ def fit_figures(result: Result, checks: Any) -> Html:
     for name in model.features.names if model.features and (discrete or hidden) else ():
         caption = (
             "Each cell counts towards a state by her probability of being in it. Dashed curves are "
-            "the fitted normal laws; steps far from them mean that the column needs a transform, "
+            "the fitted normal laws; steps far from them suggest a transform of the column, "
             "such as its logarithm."
             if discrete
             else "Each cell's measurement against the value that her inferred state predicts."
@@ -96,7 +96,7 @@ def _tree(result: Result, discrete: bool, hidden: bool) -> Html:
     if hidden and discrete:
         caption += " Her colour is her most probable state, and is paler the less sure that is."
     elif hidden:
-        caption += " Her colour is her inferred state: the higher, the slower she tends to divide."
+        caption += " Her colour is her inferred state, as the median division time it sets."
     alt = "Lineage trees against time" + (", coloured by inferred state" if hidden else "")
     return _figure(partial(plot.tree, result), "Lineages", caption, alt, (4.6, 5.6), (10.0, 5.6))
 
@@ -119,11 +119,11 @@ def _states(result: Result, discrete: bool) -> Html:
     caption = (
         "The expected share of each state among the cells in view whose birth was seen."
         if discrete
-        else "Each cell's inferred state at her birth; 0.1 higher means a cycle about 10% longer."
+        else "Each cell's inferred state at her birth, as the median division time that it sets."
     )
     caption += (
-        " Cells born near the end show little of their state, and a lasting trend can mean that "
-        "conditions changed."
+        " Cells born near the end show little of their state, so they are drawn towards the "
+        "average. A lasting trend can mean selection, or that conditions changed."
     )
     return _figure(partial(plot.states, result), "States over time", caption, "States over time")
 

@@ -2,11 +2,13 @@
 
 import html
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 _VOID = ("img", "meta", "source")
-NO_VALUE = "–"
+_OPTION = re.compile(r"(?<![^ (])(--[a-z][a-z-]*(?: \d+\b)?)")
+_NO_VALUE = "–"
 
 
 class Html(str):
@@ -62,15 +64,21 @@ def note(*parts: Any) -> Html:
 
 def sentence(text: str) -> str:
     """A message with its full stop, and a capital unless it starts with a name from the data."""
-    if text.partition(" ")[0].isalpha():
+    if text.partition(" ")[0].rstrip(",").isalpha():
         text = text[:1].upper() + text[1:]
     return text if text.endswith((".", "?", "!")) else f"{text}."
+
+
+def message(text: str) -> Html:
+    """A sentence in which options such as ``--states 3`` stand out, and are not broken."""
+    parts = _OPTION.split(sentence(text))
+    return join([tag("kbd", part) if odd % 2 else part for odd, part in enumerate(parts)])
 
 
 def number(value: Any, decimals: int | None = None) -> str:
     """Four significant digits, or so many decimals; a dash where there is no value."""
     if value is None or math.isnan(value):
-        return NO_VALUE
+        return _NO_VALUE
     if math.isinf(value):
         text = "∞" if value > 0 else "-∞"
     elif decimals is not None:

@@ -7,12 +7,13 @@ from typing import Any
 
 from lemjax import __version__
 from lemjax.errors import InputError
+from lemjax.fitting.checks import Checks, check
 from lemjax.fitting.comparison import Comparison
 from lemjax.fitting.result import Result
 from lemjax.plot._style import cells_of
 from lemjax.report import figures, sections
 from lemjax.report.estimates import estimates
-from lemjax.report.markup import Html, bullets, join, sentence, table, tag
+from lemjax.report.markup import Html, bullets, join, message, table, tag
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "pandas", "matplotlib")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -23,7 +24,7 @@ def fit_report(
     *,
     command: str,
     inputs: Sequence[str],
-    checks: Any = None,
+    checks: Checks | None = None,
     tests: Sequence[Any] = (),
 ) -> str:
     """The page for one fit.
@@ -35,13 +36,13 @@ def fit_report(
         tests: hypothesis tests, each with a ``statistic``, a ``p_value`` and a ``verdict``.
     """
     forest = cells_of(result)
-    checks, verdict = _checked(result, checks)
+    checks = check(result) if checks is None else checks
     parts = {
-        "Summary": sections.summary(result, verdict, checks, tests),
+        "Summary": sections.summary(result, checks, tests),
         "Warnings": _warnings([*forest.warnings, *result.warnings]),
         "Figures": figures.fit_figures(result, checks),
         "Estimates": estimates(result),
-        "Checks": sections.checks(checks, verdict),
+        "Checks": sections.checks(checks, forest.time_unit),
         "Tests": sections.tests(tests),
         "Data and correction": sections.data(result, forest, inputs),
         "Reproduce": _reproduce(result, command),
@@ -55,35 +56,23 @@ def comparison_report(comparison: Comparison, *, command: str, inputs: Sequence[
         raise InputError(f"expected what lemjax.compare gives; got {type(comparison).__name__}")
     best = comparison[0]
     forest = cells_of(best)
-    checks, verdict = _checked(best, None)
+    checks = check(best)
     of_best = tag("p", "For the best model: ", tag("b", best.name), ".")
     parts = {
-        "Summary": [sections.winner(comparison), sections.summary(best, verdict, checks, ())],
+        "Summary": [sections.winner(comparison), sections.summary(best, checks, ())],
         "Warnings": _warnings([*forest.warnings, *comparison.warnings, *best.warnings]),
         "Ranking": [figures.comparison_figure(comparison), sections.ranking(comparison)],
         "Figures": [of_best, figures.fit_figures(best, checks)],
         "Estimates": [of_best, estimates(best)],
-        "Checks": [of_best, sections.checks(checks, verdict)],
+        "Checks": [of_best, sections.checks(checks, forest.time_unit)],
         "Data and correction": sections.data(best, forest, inputs),
         "Reproduce": _reproduce(best, command),
     }
     return _page("Comparison of models", inputs, parts)
 
 
-def _checked(result: Result, checks: Any) -> tuple[Any, str]:
-    """The checks and their verdict, or None and the reason why there are none."""
-    try:
-        if checks is None:
-            from lemjax.fitting.checks import check
-
-            checks = check(result)
-    except (InputError, ImportError) as error:
-        return None, f"the model could not be checked: {error}"
-    return checks, checks.verdict
-
-
 def _warnings(messages: Sequence[str]) -> Html | None:
-    listed = bullets(map(sentence, dict.fromkeys(messages)))
+    listed = bullets(map(message, dict.fromkeys(messages)))
     return tag("div", listed, class_="callout caution") if messages else None
 
 
@@ -96,13 +85,12 @@ def _reproduce(result: Result, command: str) -> Html:
         if value is not None and value != []
     ]
     blocks = [
-        sections.run(result),
         table("Settings", [], settings),
         table("Versions", [], versions),
     ]
     return join(
         tag("pre", tag("code", command)),
-        tag("div", [tag("div", block) for block in blocks], class_="columns narrow"),
+        tag("div", [tag("div", block) for block in blocks], class_="columns"),
     )
 
 

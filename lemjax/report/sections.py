@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lemjax.fitting.checks import Checks
 from lemjax.fitting.comparison import Comparison
 from lemjax.fitting.result import Result
 from lemjax.forest import Forest
@@ -14,9 +15,8 @@ from lemjax.forest.suspects import SUSPECTS
 from lemjax.io.summary import summarise
 from lemjax.models.discrete import Discrete
 from lemjax.models.identification import modes
-from lemjax.plot._scores import KIN
 from lemjax.report.estimates import Estimates
-from lemjax.report.markup import Html, bullets, join, note, number, sentence, table, tag
+from lemjax.report.markup import Html, bullets, join, message, note, number, sentence, table, tag
 
 _SHOWN = 10
 _CORRECTIONS = {
@@ -31,6 +31,18 @@ _CORRECTIONS = {
     "none": "Unfinished cells give no evidence. That is right for single lineages and for trees "
     "cut at one generation, and biased on a growing colony.",
 }
+_STATISTICS = {
+    "mother": "Correlation with the mother",
+    "grandmother": "Correlation with the grandmother",
+    "sister": "Correlation of sisters",
+    "cousin": "Correlation of cousins",
+    "mean": "Mean division time",
+    "sd": "Standard deviation",
+    "short_tail": "Share up to the 5th percentile",
+    "lower_half": "Share up to the median",
+    "middle_half": "Share between the quartiles",
+    "long_tail": "Share above the 95th percentile",
+}
 _STATUSES = {
     "degenerate": "The fit is degenerate: a state is empty or a spread is at its floor. A smaller "
     "model may describe the data as well.",
@@ -39,7 +51,7 @@ _STATUSES = {
 }
 
 
-def summary(result: Result, verdict: str, checks: Any, tests: Sequence[Any]) -> Html:
+def summary(result: Result, checks: Checks, tests: Sequence[Any]) -> Html:
     forest, model = result.forest, result.model
     assert forest is not None
     unit = f" {result.time_unit}" if result.time_unit else ""
@@ -52,8 +64,8 @@ def summary(result: Result, verdict: str, checks: Any, tests: Sequence[Any]) -> 
         for state, mean in enumerate(means):
             timing = f"divide after {number(mean)}{unit} on average"
             lines.append(
-                f"Cells in state {state} {timing}, and {stay[state]:.0%} of their daughters stay "
-                "in that state."
+                f"Cells in state {state} {timing}, and {stay[state]:.0%} of their daughters "
+                "inherit that state."
                 if model.states > 1
                 else f"Cells {timing}. This model has no inherited state."
             )
@@ -66,16 +78,21 @@ def summary(result: Result, verdict: str, checks: Any, tests: Sequence[Any]) -> 
     if result.growth_rate is not None and result.growth_rate > 0:
         doubling = number(math.log(2) / result.growth_rate)
         lines.append(f"A population of such cells doubles in {doubling}{unit}.")
+    lines.append(
+        "No correction for survivorship bias was applied."
+        if result.correction == "none"
+        else f"These values are corrected for survivorship bias ({result.correction})."
+    )
     lines += [sentence(test.verdict) for test in tests]
-    passed = checks is not None and not checks.flags
+    passed = checks.replicates and not checks.flags
     status = _STATUSES.get(result.status)
     return join(
         status and tag("p", status, class_="callout caution"),
         bullets(lines),
         tag(
             "p",
-            tag("b", "Does the model fit? "),
-            sentence(verdict),
+            tag("b", "The model misses something. " if checks.flags else "Model check. "),
+            message(checks.verdict),
             class_="callout" if passed else "callout caution",
         ),
     )
@@ -128,32 +145,20 @@ def _some(names: Sequence[str]) -> Html:
     return join(listed, f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else None)
 
 
-def run(result: Result) -> Html:
-    rows = [
-        ("Status", result.status),
-        ("Log-likelihood" + ", approximate" * result.approximate, number(result.log_likelihood, 2)),
-        ("Parameters", result.parameters),
-        ("AIC", number(result.aic, 1)),
-        ("BIC", number(result.bic, 1)),
-        ("Steps", result.steps),
-        ("Starts that reached this fit", result.reached),
-    ]
-    if result.gap is not None:
-        rows.append(("Log-likelihood of EM minus gradient", number(result.gap, 3)))
-    return table("The fit", [], rows)
-
-
-def checks(checks: Any, verdict: str) -> Html:
-    if checks is None:
-        return tag("p", sentence(verdict))
+def checks(checks: Checks, unit: str | None) -> Html:
+    verdict = tag("p", message(checks.verdict))
+    if not checks.replicates:
+        return verdict
     rows = []
+    row: Any
     for row in checks.to_frame().itertuples():
-        kin = row.statistic in KIN
+        timed = row.statistic in ("mean", "sd")
         observed, predicted, low, high = (
-            number(value, 3 if kin else None)
+            number(value, None if timed else 3)
             for value in (row.observed, row.predicted, row.low, row.high)
         )
-        name = row.statistic.replace("_", " ").capitalize() + " correlation" * kin
+        name = _STATISTICS.get(row.statistic, row.statistic)
+        name += f" ({unit})" if timed and unit else ""
         rows.append(
             [
                 [name, " ", tag("mark", "flagged")] if row.flagged else name,
@@ -163,12 +168,13 @@ def checks(checks: Any, verdict: str) -> Html:
             ]
         )
     return join(
-        tag("p", sentence(verdict)),
+        verdict,
         table("Data against model", ["", "Observed", "Predicted", "Pairs or cells"], rows),
         note(
-            "Predictions come from trees simulated from the fit and observed as the data was, so "
-            "both columns carry the same survivorship bias. Under each is the range that chance "
-            "allows."
+            f"Predictions come from {checks.replicates:,} data sets simulated from the fit and "
+            "observed as the data was, so both columns carry the same survivorship bias. Under "
+            "each is the range that chance allows. All rows are of complete cycles, and the shares "
+            "use the data's own percentiles."
         ),
     )
 
@@ -200,7 +206,7 @@ def ranking(comparison: Comparison) -> Html:
         "held_out": ("On held-out trees", 1),
         "parameters": ("Parameters", 0),
         "growth_rate": (f"λ (per {unit})", None),
-        "reached": ("Starts that reached it", 0),
+        "reached": ("Starts there", 0),
     }
     columns = {name: column for name, column in columns.items() if name in frame}
     rows = [
