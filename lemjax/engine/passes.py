@@ -6,11 +6,12 @@ one lane when all fits share a forest.
 """
 
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int, PyTree, Shaped
 
 from lemjax.engine.schedule import Schedule
@@ -72,6 +73,16 @@ def _write(buffer: Array, values: Array, start: Array) -> Array:
     )
 
 
+def _as_one_kernel(loop: Callable, *arguments: PyTree) -> PyTree:
+    """Ask XLA's CPU backend to compile a loop whole, rather than dispatch each of its operations.
+
+    The tag marks the call that made an array. It is only a hint, and other backends ignore it.
+    """
+    leaves, structure = jax.tree.flatten(jax.jit(loop)(*arguments))
+    tag = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
+    return structure.unflatten([tag(leaf) for leaf in leaves])
+
+
 def _accumulate(
     step: Callable, carry: PyTree, inputs: PyTree, reverse: bool
 ) -> tuple[PyTree, PyTree, PyTree]:
@@ -86,7 +97,9 @@ def _accumulate(
         return (carry, jax.tree.map(jnp.add, state[1], terms)), kept
 
     zeros = jax.tree.map(lambda term: jnp.zeros(term.shape, term.dtype), terms)
-    (carry, sums), kept = jax.lax.scan(body, (carry, zeros), inputs, reverse=reverse)
+    (carry, sums), kept = _as_one_kernel(
+        partial(jax.lax.scan, body, reverse=reverse), (carry, zeros), inputs
+    )
     return carry, jax.tree.map(lambda term: term.sum(-2), sums), kept
 
 

@@ -7,11 +7,14 @@ and the roots' slots follow them.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-# The fixed cost of one scan step, in units of the work for one family in one lane.
-_STEP_COST = 128
+# The fixed cost of one scan step, in units of the work for one family in one lane. A step of many
+# times that much work gains nothing more, and leaves the cache.
+_STEP_COST = {"cpu": 16}
+_ACCELERATOR_STEP_COST = 2**14
 # At width 1, XLA turns the gather into a slice and then copies the whole buffer at every step.
 _WIDTHS = tuple(2**power for power in range(1, 11))
 
@@ -79,7 +82,9 @@ class Families:
 
     def best_width(self, lanes: int) -> int:
         """The width that best trades padding against the fixed cost of a step."""
-        return min(_WIDTHS, key=lambda width: self.steps(width) * (_STEP_COST + width * lanes))
+        fixed = _STEP_COST.get(jax.default_backend(), _ACCELERATOR_STEP_COST)
+        widths = [width for width in _WIDTHS if width == _WIDTHS[0] or width * lanes <= 16 * fixed]
+        return min(widths, key=lambda width: self.steps(width) * (fixed + width * lanes))
 
     def shape(self, width: int) -> Shape:
         """The smallest shape of this width that holds the forest."""

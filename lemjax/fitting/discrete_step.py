@@ -93,7 +93,7 @@ def _gamma_shape(gap: Array) -> Array:
     """The shape a with log a − ψ(a) = gap, by Newton's method in 1 / a."""
 
     def excess(inverse: Array) -> Array:
-        return -jnp.log(inverse) - _digamma(1 / inverse) - gap
+        return -jnp.log(inverse) - special.digamma(1 / inverse) - gap
 
     def improve(_: Array, inverse: Array) -> Array:
         value, slope = jax.jvp(excess, (inverse,), (jnp.ones_like(inverse),))
@@ -101,10 +101,6 @@ def _gamma_shape(gap: Array) -> Array:
 
     guess = 12 * gap / (3 - gap + jnp.sqrt((gap - 3) ** 2 + 24 * gap))
     return 1 / jax.lax.fori_loop(0, 3, improve, guess)
-
-
-def _digamma(a: Array) -> Array:
-    return jax.jvp(special.log_gamma, (a,), (jnp.ones_like(a),))[1]
 
 
 def _lifetime(old: Lifetime, gradient: Any, count: Array) -> Lifetime:
@@ -118,7 +114,7 @@ def _lifetime(old: Lifetime, gradient: Any, count: Array) -> Lifetime:
         return assemble(LogNormal, mu=old.mu + shift, sigma=jnp.sqrt(variance))
     ratio = jnp.maximum(1 - slope.rate / old.mean, 1e-6)
     if isinstance(old, Gamma):
-        gap = jnp.log(ratio * old.shape) - _digamma(old.shape) - slope.shape
+        gap = jnp.log(ratio * old.shape) - special.digamma(old.shape) - slope.shape
         shape = _gamma_shape(jnp.maximum(gap, 1e3 * jnp.finfo(gap.dtype).eps ** 2 + 1e-7))
         return assemble(Gamma, shape=shape, rate=shape / (ratio * old.mean))
     return assemble(Exponential, rate=1 / (ratio * old.mean))

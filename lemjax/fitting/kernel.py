@@ -96,7 +96,11 @@ def place(values: Any, devices: int) -> Any:
     )
 
 
-@partial(jax.jit, static_argnames=("space", "devices"))
+@partial(
+    jax.jit,
+    static_argnames=("space", "devices"),
+    compiler_options={"xla_cpu_prefer_vector_width": 512},
+)
 def evaluate(space: Space, devices: int, controls: Array, context: Any) -> tuple[Array, Any]:
     """One E-step in every lane.
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lemjax.engine.passes import downward, join_slots, split_slots, take, total, upward
-from lemjax.models import small
+from lemjax.models import small, special
 from lemjax.models.gaussian import Gaussian
 from lemjax.models.observations import Data, joined
 from lemjax.models.small import Matrix, Vector, dot, matmul, matvec, outer, transpose
@@ -245,7 +245,7 @@ def smooth(model: Gaussian, drift: Array | None, evidence: Evidence, data: Data)
             exponent += dot(h + factor.h, drift[:, None])
         back = transpose(flat.A)
         message = Factor(matmul(back, matmul(factor.J, flat.A)), matvec(back, h))
-        return message, exponent - jnp.log(determinant), (cell, factor)
+        return message, exponent - special.log(determinant), (cell, factor)
 
     def down(mother: Moments, inputs: tuple) -> tuple[Moments, tuple, tuple[Array, Array]]:
         row, (cell, factor) = inputs
@@ -298,7 +298,9 @@ def smooth(model: Gaussian, drift: Array | None, evidence: Evidence, data: Data)
         features=slope_features,
     )
     by_slot = map(join_slots, log_time, root_log_time)
-    return Smoothed(twice / 2, gradient, slope_drift, mothers, measured, J.sum(-2), states, *by_slot)
+    return Smoothed(
+        twice / 2, gradient, slope_drift, mothers, measured, J.sum(-2), states, *by_slot
+    )
 
 
 def _feature_slopes(model: Gaussian, values: Array, states: Moments) -> tuple[object, Array]:

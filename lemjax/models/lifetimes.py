@@ -117,7 +117,7 @@ class Gamma(Lifetime):
 
     def log_density(self, time: ArrayLike) -> Array:
         constant = self.shape * jnp.log(self.rate) - special.log_gamma(self.shape)
-        return constant + (self.shape - 1) * jnp.log(time) - self.rate * time
+        return constant + (self.shape - 1) * special.log(time) - self.rate * time
 
     def log_survival(self, age: ArrayLike) -> Array:
         return special.gamma_log_survival(self.shape, self.rate, jnp.asarray(age))
@@ -180,11 +180,11 @@ class LogNormal(Lifetime):
     real_fields: ClassVar[tuple[str, ...]] = ("mu",)
 
     def log_density(self, time: ArrayLike) -> Array:
-        score = (jnp.log(time) - self.mu) / self.sigma
-        return -0.5 * (score**2 + _LOG_TWO_PI) - jnp.log(self.sigma) - jnp.log(time)
+        score = (special.log(time) - self.mu) * (1 / self.sigma)
+        return -0.5 * (score**2 + _LOG_TWO_PI) - jnp.log(self.sigma) - special.log(time)
 
     def log_survival(self, age: ArrayLike) -> Array:
-        return special.normal_log_survival((jnp.log(age) - self.mu) / self.sigma)
+        return special.normal_log_survival((special.log(age) - self.mu) * (1 / self.sigma))
 
     @classmethod
     def from_moments(cls, mean: Any, sd: Any) -> Self:

@@ -48,7 +48,7 @@ def _evidence(rows: Rows, centre: Array, sites: Sites | None) -> Evidence:
     return Evidence(
         soft=(~complete).astype(rows.time.dtype),
         precision=jnp.where(complete, jnp.ones_like(rows.time), precision),
-        shift=jnp.where(complete, jnp.log(rows.time) - centre, shift),
+        shift=jnp.where(complete, special.log(rows.time) - centre, shift),
     )
 
 
@@ -68,7 +68,7 @@ def _removed(mean: Array, variance: Array, log_rate: Array) -> tuple[Array, Arra
     series = exposure * (1 - exposure / 2 * (1 - exposure / 3 * (1 - exposure / 4)))
     z = total(weights * jnp.where(exposure < 1e-3, series, 1 - stayed))
     slope = total(weights * exposure * stayed) / z
-    return jnp.log(z), slope, slope**2 - total(weights * exposure * (1 - exposure) * stayed) / z
+    return special.log(z), slope, slope**2 - total(weights * exposure * (1 - exposure) * stayed) / z
 
 
 def sweep(
@@ -89,7 +89,7 @@ def sweep(
 
     smoothed = smooth(model, drift, jax.tree.map(join, *blocks), data)
     complete = joined(data, "count") * (joined(data, "kind") == COMPLETE)
-    value = smoothed.log_likelihood - (complete * jnp.log(joined(data, "time"))).sum(0)
+    value = smoothed.log_likelihood - (complete * special.log(joined(data, "time"))).sum(0)
     rate_gradient = None
     if rate is not None:
         rate_gradient = -(complete * joined(data, "time")).sum(0) * jnp.ones_like(rate)
@@ -107,7 +107,7 @@ def sweep(
     cavity_mean, cavity_variance = (mean - shift * variance) * widen, variance * widen
     if rate is None:
         log_z, slope, curvature = _survived(
-            cavity_mean, cavity_variance, jnp.log(rows.time) - data.centre
+            cavity_mean, cavity_variance, special.log(rows.time) - data.centre
         )
     else:
         log_z, slope, curvature = _removed(
@@ -118,7 +118,7 @@ def sweep(
     narrow = 1 - cavity_variance * curvature
     target = jnp.stack([curvature, slope + cavity_mean * curvature]) / narrow
     site_log_z = (shift * mean + (shift - precision * cavity_mean) * cavity_mean / widen) / 2
-    site_log_z -= jnp.log(widen) / 2
+    site_log_z -= special.log(widen) / 2
     gap = (cavity_mean + cavity_variance * slope - mean) ** 2 / (2 * variance)
     gap += (narrow * widen - 1) ** 2 / 4
     updated = sites + damping * (target - sites)

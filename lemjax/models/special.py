@@ -6,7 +6,7 @@ and the distance from a + 1 mapped to [−1, 1]. It is fitted once by a polynomi
 shape costs one small matrix product and an age costs one Horner pass.
 """
 
-from functools import cache
+from functools import cache, reduce
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
 _SHAPE_TERMS = 22
-_AGE_TERMS = 15
+_AGE_TERMS = 16
 # Distances from a + 1, in standard deviations, that map to the middle of [−1, 1].
 _REACH = 2.7
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -30,22 +30,52 @@ def horner(coefficients: Array | tuple[float, ...] | list[Array], x: Array) -> A
     return jnp.asarray(value)
 
 
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    info = jnp.finfo(x.dtype)
+    bits = jax.lax.bitcast_convert_type(x, f"int{info.bits}")
+    # Shifting by the bits of 1 / sqrt(2) leaves a mantissa between that and sqrt(2).
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(bits.dtype)) >> info.nmant
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = horner(tuple(2 / odd for odd in range(1, info.nmant // 3 + 4, 2)), ratio**2)
+    value = exponent.astype(jnp.int32).astype(x.dtype) * float(np.log(2)) + ratio * series
+    return jnp.where(
+        (x > 0) & (x < np.inf), value, jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan))
+    )
+
+
+_log.defjvp(lambda primals, tangents: (_log(primals[0]), tangents[0] / primals[0]))
+
+
+def log(x: ArrayLike) -> Array:
+    """The logarithm in plain arithmetic. XLA's own float64 one stops a CPU loop from vectorising."""
+    return _log(jnp.asarray(x) * 1.0)
+
+
 def log_gamma(a: ArrayLike) -> Array:
     """log Γ(a) for a > 0, by Stirling's series at a + 8."""
     a = jnp.asarray(a)
     z = a + 8
-    product = (a / z) * ((a + 1) / z) * ((a + 2) / z) * ((a + 3) / z)
-    product *= ((a + 4) / z) * ((a + 5) / z) * ((a + 6) / z) * ((a + 7) / z)
-    series = horner(_STIRLING, 1 / z**2) / z
+    inverse = 1 / z
+    product = reduce(jnp.multiply, ((a + step) * inverse for step in range(8)))
+    series = horner(_STIRLING, inverse**2) * inverse
     return (a - 0.5) * jnp.log(z) - z + _HALF_LOG_TWO_PI + series - jnp.log(product)
 
 
-def _remainders(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bounded parts of the lower and upper incomplete gamma functions, by quadrature."""
-    width = 1 / v[:, None, None]
-    a, w = width**2 - 1, (1 + t[None, :, None]) / 2
+def digamma(a: Array) -> Array:
+    return jax.jvp(log_gamma, (a,), (jnp.ones_like(a),))[1]
+
+
+def _remainders(v: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
+    """The bounded parts of the lower and upper incomplete gamma functions, by quadrature.
+
+    Then come the slopes in the shape of the first and of the second's logarithm, scaled likewise.
+    """
+    width = 1 / v[:, None]
+    a, w = width**2 - 1, (1 + t) / 2
     # The double-exponential rule for an integrand that decays exponentially on (0, ∞).
-    grid = np.arange(-64, 81) / 16
+    grid = np.arange(-64, 81)[:, None, None] / 16
     nodes = np.exp(grid - np.exp(-grid))
     weights = nodes * (1 + np.exp(-grid)) / 16
 
@@ -54,58 +84,76 @@ def _remainders(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, scale = a + 1 - z * width, 1 / ((z + 1) * width)
     s = nodes * scale
     # 1F1(1; a + 1; x) = 1 + x ∫ exp(−(a + 1) s + x (1 − e^−s)) ds
-    integral = (weights * scale * np.exp(-(a + 1) * s - x * np.expm1(-s))).sum(-1, keepdims=True)
-    lower = (1 + x * integral) * (z + _REACH) / width
+    terms = x * weights * scale * np.exp(-(a + 1) * s - x * np.expm1(-s))
+    lower = (1 + terms.sum(0)) * (z + _REACH) / width
+    lower_slope = -(terms * s).sum(0) * (z + _REACH) ** 2 * (a + 1) / x
 
     z = _REACH * w / (1 - w)
     x, scale = a + 1 + z * width, 1 / ((z + 1) * width)
     s = nodes * scale
     # Γ(a, x) = x^a e^−x ∫ (1 + s)^(a − 1) e^(−x s) ds
-    integral = (weights * scale * np.exp((a - 1) * np.log1p(s) - x * s)).sum(-1, keepdims=True)
-    upper = integral * (z + _REACH) * width
-    return lower[..., 0], upper[..., 0]
+    terms = weights * scale * np.exp((a - 1) * np.log1p(s) - x * s)
+    upper = terms.sum(0) * (z + _REACH) * width
+    upper_slope = (terms * np.log1p(s)).sum(0) / terms.sum(0) * (z + _REACH) * width
+    return [lower, upper, lower_slope, upper_slope]
 
 
 @cache
-def _table() -> Float[np.ndarray, "side age_terms shape_terms"]:
-    """Coefficients of the remainders: Chebyshev in the shape's variable, powers in the age's."""
-    v, t = chebyshev.chebpts1(2 * _SHAPE_TERMS), chebyshev.chebpts1(2 * _AGE_TERMS)
-    sides = []
+def _table() -> Float[np.ndarray, "4 age_terms shape_terms"]:
+    """The remainders' coefficients, for powers of the age's variable and of the shape's."""
+    v, t = chebyshev.chebpts1(_SHAPE_TERMS + 4), chebyshev.chebpts1(_AGE_TERMS + 4)
+    tables = []
     for values in _remainders((1 + v) / 2, t):
-        series = chebyshev.chebfit(
-            t, chebyshev.chebfit(v, values, _SHAPE_TERMS - 1).T, _AGE_TERMS - 1
-        )
-        sides.append(np.stack([chebyshev.cheb2poly(column) for column in series.T], axis=1))
-    return np.stack(sides)
+        in_shape = chebyshev.chebfit(v, values, _SHAPE_TERMS - 1)
+        series = chebyshev.chebfit(t, in_shape.T, _AGE_TERMS - 1)
+        for axis in (0, 1):
+            series = np.apply_along_axis(_powers, axis, series)
+        tables.append(series)
+    return np.stack(tables)
 
 
-def _coefficients(a: Array) -> Float[Array, "side age_terms ..."]:
-    angle = jnp.arccos(2 / jnp.sqrt(a + 1) - 1)
-    basis = jnp.cos(jnp.arange(_SHAPE_TERMS, dtype=a.dtype).reshape(-1, *(1,) * a.ndim) * angle)
-    return jnp.tensordot(jnp.asarray(_table(), a.dtype), basis, 1, precision="highest")
+def _powers(series: np.ndarray) -> np.ndarray:
+    powers = chebyshev.cheb2poly(series)
+    return np.pad(powers, (0, len(series) - len(powers)))
 
 
-def _log_survival(a: Array, rate: Array, age: Array) -> tuple[Array, Array]:
-    """log Q(a, x) at x = rate × age, and log(x^a e^−x / Γ(a))."""
+def _survival(a: Array, rate: Array, age: Array) -> tuple[Array, Array, Array]:
+    """log Q(a, x) at x = rate × age, its slope in a, and minus its slope in log x."""
     width, x = jnp.sqrt(a + 1), rate * age
-    lower, upper = _coefficients(a)
+    v, power = 2 / width - 1, np.arange(_SHAPE_TERMS).reshape(-1, *(1,) * a.ndim)
+    basis = reduce(
+        jnp.multiply, (jnp.where(power >> bit & 1, v ** (1 << bit), 1) for bit in range(5))
+    )
+    table = jnp.tensordot(jnp.asarray(_table(), a.dtype), basis, 1, precision="highest")
     late = x > a + 1
     z = jnp.where(late, x - (a + 1), (a + 1) - x) * (1 / width)
     shrink = 1 / (z + _REACH)
     t = z * shrink * jnp.where(late, 2, 2 + 2 * _REACH / width) - 1
-    terms = [jnp.where(late, upper[i], lower[i]) for i in range(_AGE_TERMS)]
-    remainder = horner(terms, t) * shrink
-    log_factor = (a * jnp.log(rate) - log_gamma(a)) + a * jnp.log(age) - x
-    tail = jnp.where(
-        late, remainder * (1 / width), 1 - jnp.exp(log_factor) * remainder * (width / a)
+
+    def remainder(lower: Array, upper: Array) -> Array:
+        return jnp.where(late, horner(upper, t), horner(lower, t)) * shrink
+
+    log_age, log_rate = log(age), jnp.log(rate)
+    log_factor = (a * log_rate - log_gamma(a)) + a * log_age - x
+    factor = jnp.exp(log_factor)
+    part = remainder(table[0], table[1]) * jnp.where(late, 1 / width, factor * (width / a))
+    tail = jnp.where(late, part, 1 - part)
+    inverse = 1 / tail
+    slope, bend = (log_rate - digamma(a)) + log_age, remainder(table[2], table[3])
+    early_slope = (
+        (1 / a - slope) * part - factor * bend * shrink * x * (1 / (a * (a + 1)))
+    ) * inverse
+    return (
+        log(tail) + jnp.where(late, log_factor, 0),
+        jnp.where(late, slope + bend * (1 / width), early_slope),
+        jnp.where(late, 1, factor) * inverse,
     )
-    return jnp.log(tail) + jnp.where(late, log_factor, 0), log_factor
 
 
 @jax.custom_jvp
 def gamma_log_survival(shape: Array, rate: Array, age: Array) -> Array:
     """log P(τ > age) under Gamma(shape, rate), for age > 0."""
-    return _log_survival(jnp.asarray(shape), rate, age)[0]
+    return _survival(jnp.asarray(shape), rate, age)[0]
 
 
 @gamma_log_survival.defjvp
@@ -114,11 +162,8 @@ def _gamma_log_survival_jvp(
 ) -> tuple[Array, Array]:
     # Elementwise slopes keep reverse mode from summing over the ages once per coefficient.
     shape, rate, age = map(jnp.asarray, primals)
-    (value, log_factor), (slope, _) = jax.jvp(
-        lambda a: _log_survival(a, rate, age), (shape,), (jnp.ones_like(shape),)
-    )
-    scaled_hazard = jnp.exp(log_factor - value)
-    return value, slope * tangents[0] - scaled_hazard * (tangents[1] / rate + tangents[2] / age)
+    value, slope, hazard = _survival(shape, rate, age)
+    return value, slope * tangents[0] - hazard * (tangents[1] / rate + tangents[2] / age)
 
 
 @cache
@@ -141,7 +186,7 @@ def normal_tail(z: Array) -> tuple[Array, Array]:
     log_density = -0.5 * z**2 - _HALF_LOG_TWO_PI
     density = jnp.exp(log_density)
     tail = jnp.where(late, mills, 1 - density * mills)
-    return jnp.log(tail) + jnp.where(late, log_density, 0), jnp.where(late, 1, density) / tail
+    return log(tail) + jnp.where(late, log_density, 0), jnp.where(late, 1, density) / tail
 
 
 @jax.custom_jvp
