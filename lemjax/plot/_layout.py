@@ -1,5 +1,6 @@
 """Where each cell lies in time and on the page. Arrays are in the forest's level order."""
 
+import heapq
 import math
 from typing import NamedTuple
 
@@ -100,27 +101,31 @@ def is_narrow(forest: Forest) -> bool:
 def packed_heights(parent: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """Heights that reuse the row of a branch that has ended.
 
-    The daughter whose line lasts longest keeps her mother's row. Later branches are placed before
-    earlier ones, each just below what is already there, so that no lines cross.
+    The daughter whose line lasts longest keeps her mother's row. Each other one starts a branch
+    on the nearest row that is free at her birth.
     """
     mothers, roots = parent.tolist(), int((parent < 0).sum())
-    first, last = np.unique([start, stop], return_inverse=True)[1].reshape(2, -1).tolist()
+    first, last = start.tolist(), stop.tolist()
     daughters: list[list[int]] = [[] for _ in mothers]
     for cell in range(len(mothers) - 1, roots - 1, -1):
         last[mothers[cell]] = max(last[mothers[cell]], last[cell])
         daughters[mothers[cell]].append(cell)
-    height, taken = np.zeros(len(mothers)), np.full(max(last) + 1, -1.0)
+    height, top, pause = np.zeros(len(mothers)), 0, 0.2 * np.median(stop - start)
     for root in range(roots):
-        taken[:] = taken.max() + (2 if root else 0)
-        branches = [root]
+        branches, busy_until = [(first[root], root, 0)], np.zeros(0)
         while branches:
-            cell = branches.pop()
-            lasts = taken[min(first[cell], last[cell]) : last[cell] + 1]
-            lasts[:] = height[cell] = row = lasts.max() + 1
+            birth, cell, beside = heapq.heappop(branches)
+            if not (busy_until < birth).any():
+                busy_until = np.append(busy_until, -np.inf)
+            free = np.flatnonzero(busy_until < birth)
+            row = int(free[abs(free - beside).argmin()])
+            busy_until[row], height[cell] = last[cell] + pause, top + row
             while daughters[cell]:
                 *others, cell = sorted(daughters[cell], key=last.__getitem__)
-                branches += others
-                height[cell] = row
+                height[cell] = top + row
+                for other in others:
+                    heapq.heappush(branches, (first[other], other, row))
+        top += len(busy_until) + 2
     return height
 
 

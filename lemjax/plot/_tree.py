@@ -81,7 +81,7 @@ def tree(
 
     ax = _style.axes(ax, (8.0, 5.0))
     points = 72 * ax.bbox.height / ax.figure.dpi
-    width = float(np.clip(0.65 * points / (height.max() + 1), 0.45, 3.0))
+    width = float(np.clip((0.45 if narrow else 0.65) * points / (height.max() + 1), 0.55, 3.0))
     born = parent >= 0
     forks = _segments(stop[parent], height[parent], start, height)[born]
     straight = (forks[:, 0] == forks[:, 1]).all(1)

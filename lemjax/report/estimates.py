@@ -11,7 +11,7 @@ from lemjax.fitting.discrete_space import field_names
 from lemjax.fitting.result import Result
 from lemjax.models.discrete import Discrete
 from lemjax.models.identification import modes
-from lemjax.report.markup import Html, bullets, join, note, number, sentence, table, tag
+from lemjax.report.markup import Html, bullets, join, note, number, table, tag
 
 
 class Estimates:
@@ -42,7 +42,7 @@ class Estimates:
 def _with_interval(value: float, low: float, high: float, decimals: int | None = None) -> Html:
     if math.isnan(low) and math.isnan(high):
         return join(number(value, decimals))
-    interval = f"{number(low, decimals)} to {number(high, decimals)}"
+    interval = "fixed" if low == high else f"{number(low, decimals)} to {number(high, decimals)}"
     return join(number(value, decimals), " ", tag("small", interval))
 
 
@@ -61,11 +61,14 @@ def estimates(result: Result) -> Html:
     for name, interval in found.intervals.items():
         if interval.get("note"):
             named.setdefault(interval["note"], []).append(name)
-    notes = [[tag("code", ", ".join(names)), ": ", sentence(text)] for text, names in named.items()]
+    notes = [
+        ["Some or all of ", tag("code", ", ".join(names)), f": {text}."]
+        for text, names in named.items()
+    ]
     return join(
         tag("p", lead),
         tag("div", [tag("div", block) for block in blocks if block], class_="columns"),
-        [tag("h3", "Notes on the intervals"), bullets(notes)] if notes else None,
+        [tag("h3", "Where there is no interval"), bullets(notes)] if notes else None,
     )
 
 
@@ -124,9 +127,10 @@ def _continuous(result: Result, found: Estimates) -> list[Any]:
     model = result.model
     axes = [f"x_{axis}" for axis in range(model.dims)]
     typical = np.exp([float(model.offset), *found.bounds("offset")])
+    where, state = (" at x = 0", " plus C x, with x her state,") if model.dims else ("", "")
     timing = [
         ["Offset of the log division time", found.cell("offset")],
-        [f"Median division time at x = 0 ({found.unit})", _with_interval(*typical)],
+        [f"Median division time{where} ({found.unit})", _with_interval(*typical)],
         ["Variance that is not inherited (Σv)", found.cell("noise_variance")],
     ]
     rows = [
@@ -142,13 +146,13 @@ def _continuous(result: Result, found: Estimates) -> list[Any]:
         found.row(f"Roots: covariance with {x}", "root_covariance", i) for i, x in enumerate(axes)
     ]
     for name in model.features.names if model.features else ():
-        timing.append([f"{name}: mean at x = 0", found.cell(f"{name}_mean")])
+        timing.append([f"{name}: mean{where}", found.cell(f"{name}_mean")])
         timing.append([f"{name}: standard deviation", found.cell(f"{name}_sd")])
         rows.append(found.row(f"{name}: loading", f"{name}_loading"))
     blocks: list[Any] = [
         [
             table("Division time", [], timing),
-            note("The log of a cell's division time is offset + C x + noise, with x her state."),
+            note(f"The log of a cell's division time is the offset{state} plus noise."),
         ]
     ]
     if model.dims:

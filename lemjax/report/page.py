@@ -9,6 +9,7 @@ from lemjax import __version__
 from lemjax.errors import InputError
 from lemjax.fitting.checks import Checks, check
 from lemjax.fitting.comparison import Comparison
+from lemjax.fitting.hypotheses import Significance
 from lemjax.fitting.result import Result
 from lemjax.plot._style import cells_of
 from lemjax.report import figures, sections
@@ -25,7 +26,7 @@ def fit_report(
     command: str,
     inputs: Sequence[str],
     checks: Checks | None = None,
-    tests: Sequence[Any] = (),
+    tests: Sequence[Significance] = (),
 ) -> str:
     """The page for one fit.
 
@@ -33,7 +34,7 @@ def fit_report(
         command: the command line that gave the result.
         inputs: the names of the files that were read.
         checks: the result's model checks, which are run here unless they are given.
-        tests: hypothesis tests, each with a ``statistic``, a ``p_value`` and a ``verdict``.
+        tests: hypothesis tests of the result.
     """
     forest = cells_of(result)
     checks = check(result) if checks is None else checks

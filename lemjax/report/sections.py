@@ -8,6 +8,7 @@ import numpy as np
 
 from lemjax.fitting.checks import Checks
 from lemjax.fitting.comparison import Comparison
+from lemjax.fitting.hypotheses import Significance
 from lemjax.fitting.result import Result
 from lemjax.forest import Forest
 from lemjax.forest.cells import counted
@@ -51,10 +52,10 @@ _STATUSES = {
 }
 
 
-def summary(result: Result, checks: Checks, tests: Sequence[Any]) -> Html:
+def summary(result: Result, checks: Checks, tests: Sequence[Significance]) -> Html:
     forest, model = result.forest, result.model
     assert forest is not None
-    unit = f" {result.time_unit}" if result.time_unit else ""
+    unit = " " + (result.time_unit or "units of time")
     lines = [
         f"The data holds {counted(len(forest), 'cell')} in {counted(forest.trees, 'tree')}, with "
         f"{counted(result.complete, 'complete cycle')}."
@@ -179,7 +180,7 @@ def checks(checks: Checks, unit: str | None) -> Html:
     )
 
 
-def tests(tests: Sequence[Any]) -> Html | None:
+def tests(tests: Sequence[Significance]) -> Html | None:
     if not tests:
         return None
     rows = [(sentence(t.verdict), number(t.statistic, 2), f"{t.p_value:.2g}") for t in tests]
@@ -206,7 +207,7 @@ def ranking(comparison: Comparison) -> Html:
         "held_out": ("On held-out trees", 1),
         "parameters": ("Parameters", 0),
         "growth_rate": (f"λ (per {unit})", None),
-        "reached": ("Starts there", 0),
+        "reached": ("Starts agreeing", 0),
     }
     columns = {name: column for name, column in columns.items() if name in frame}
     rows = [

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 from html.parser import HTMLParser
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ import pytest
 import lemjax as lj
 from lemjax.fitting.checks import check
 from lemjax.fitting.comparison import Comparison
+from lemjax.fitting.hypotheses import Significance
 from lemjax.report.estimates import estimates
 from lemjax.report.markup import number
 from lemjax.report.page import comparison_report, fit_report
@@ -54,7 +54,7 @@ def html(discrete, hostile):
         "growth_rate": {"low": 0.028, "high": 0.03},
     }
     result = dataclasses.replace(discrete, intervals=intervals, warnings=(hostile,))
-    test = SimpleNamespace(statistic=12.5, p_value=0.005, verdict="a state is inherited")
+    test = Significance(12.5, 0.005, "a state is inherited", np.zeros(199))
     checks = check(result, replicates=19)
     return fit_report(result, command=hostile, inputs=[hostile], checks=checks, tests=[test])
 
@@ -70,7 +70,7 @@ def test_estimates_and_intervals(html, hostile):
     assert page.rows["A state is inherited."] == ["12.50", "0.005"]
     assert page.rows["lemjax"] == [lj.__version__]
     assert "20.00 19.00 to 21.0040.00" in page.text
-    assert "mean: Flat." in page.text
+    assert "mean: flat." in page.text
 
 
 def test_the_page_is_self_contained_and_text_stays_text(html, hostile):

@@ -71,16 +71,16 @@ def test_a_mother_machine_reuses_rows(ax):
     # Each mother has a daughter that divides in her place and one that is soon pushed out.
     parent = [-1, *np.repeat(np.arange(0, 80, 2), 2)]
     fate = ["divided", *["censored", "divided"] * 40]
-    plot.tree(lj.Forest.from_arrays(parent, [10, *[8, 10] * 40], fate=fate), ax=ax)
+    plot.tree(lj.Forest.from_arrays(parent, [10, *[7, 10] * 40], fate=fate), ax=ax)
     start, stop, height, _ = cells(ax)
-    assert height.tolist() == np.where(stop - start == 8, 1, 0).tolist()
+    assert height.tolist() == np.where(stop - start == 7, 1, 0).tolist()
 
 
 def test_packed_cells_never_overlap(ax):
     forest = lj.simulate("fast-slow", design="chamber", capacity=8, end_time=1000)
     start, stop, height, _ = cells(plot.tree(forest, ax=ax))
     assert len(start) == len(forest)
-    assert height.max() < len(forest) / 5
+    assert height.max() < 20
     together = (start[:, None] < stop) & (start < stop[:, None]) & (height[:, None] == height)
     assert together.sum() == len(forest)
 
