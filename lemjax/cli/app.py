@@ -29,7 +29,7 @@ def _show_version(asked: bool) -> None:
 def _program(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option("--version", callback=_show_version, metavar="", help="Show the version."),
     ] = False,
 ) -> None:
     """Infer hidden, heritable cell states from lineage trees. To begin, run: lemjax demo"""

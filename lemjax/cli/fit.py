@@ -67,7 +67,7 @@ def fit(
         ),
     ] = None,
     replicates: Annotated[
-        int | None, flag(UNCERTAINTY, "N", "The number of data sets that each test simulates.")
+        int | None, flag(UNCERTAINTY, "N", "The data sets that each test simulates; 99 by default.")
     ] = None,
     format: flags.Format = None,
     columns: flags.Columns = None,

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 from lemjax.cli import console, files
 from lemjax.cli.progress import progress
-from lemjax.errors import InputError, require_choice
+from lemjax.errors import require_choice
 
 if TYPE_CHECKING:
     from lemjax.fitting.checks import Checks
+    from lemjax.fitting.hypotheses import Significance
     from lemjax.fitting.result import Result
     from lemjax.forest import Forest
 
 _FILES = ("fit.json", "cells.csv", "report.html")
 _TESTS = ("inheritance", "size")
+_FEWEST_REPLICATES = 19
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,28 +43,27 @@ class Delivery:
         for name in self.tests:
             require_choice("--test", name, _TESTS)
         if self.replicates is not None:
-            require_count("--replicates", self.replicates, 1)
+            require_count("--replicates", self.replicates, _FEWEST_REPLICATES)
         if self.out is not None:
             atomic.check_free(*(self.out / name for name in _FILES), overwrite=self.overwrite)
 
 
 def fit_forest(forest: Forest, options: Mapping[str, Any], delivery: Delivery) -> None:
-    from lemjax.fitting.result_file import plain
     from lemjax.fitting.single import fit
     from lemjax.report.summary import describe_fit
 
     with progress("fitting", then="computing intervals" if options["intervals"] else None) as tell:
         result = fit(forest, progress=tell, **options)
     console.warn(result.warnings)
-    checks = _check(result, delivery.check) if delivery.check or delivery.out else None
+    checks = _check(result) if delivery.check or delivery.out else None
     tests = {
         name: _test(name, result, delivery.replicates) for name in dict.fromkeys(delivery.tests)
     }
     content = result.to_dict()
     if checks is not None:
-        content["checks"] = {"verdict": checks.verdict, "flags": list(checks.flags)}
+        content["checks"] = checks.to_dict()
     if tests:
-        content["tests"] = {name: plain(test.to_dict()) for name, test in tests.items()}
+        content["tests"] = {name: test.to_dict() for name, test in tests.items()}
     # The files come first, so that a closed pipe cannot cost them.
     if delivery.out is not None:
         with progress("drawing the report"):
@@ -78,36 +79,26 @@ def fit_forest(forest: Forest, options: Mapping[str, Any], delivery: Delivery) -
         console.note(f"wrote {', '.join(_FILES)} to {delivery.out}")
 
 
-def _check(result: Result, asked: bool) -> Checks | None:
-    try:
-        from lemjax.fitting.checks import check
-    except ImportError:  # PENDING
-        return None
+def _check(result: Result) -> Checks:
+    from lemjax.fitting.checks import check
 
-    try:
-        with progress("checking the model"):
-            return check(result)
-    except InputError as error:
-        if asked:
-            raise
-        console.warn([f"the model was not checked: {error}"])
-        return None
+    with progress("checking the model"):
+        return check(result, seed=result.seed)
 
 
-def _test(name: str, result: Result, replicates: int | None) -> Any:
+def _test(name: str, result: Result, replicates: int | None) -> Significance:
     from lemjax.fitting.hypotheses import inheritance_test, size_test
 
     test = inheritance_test if name == "inheritance" else size_test
     count: dict[str, Any] = {} if replicates is None else {"replicates": replicates}
-    with progress(f"testing {name}"):
+    with console.passing_warnings(), progress(f"testing {name}"):
         return test(result, seed=result.seed, **count)
 
 
-def _page(result: Result, delivery: Delivery, checks: Checks | None, tests: Sequence[Any]) -> str:
-    try:
-        from lemjax.report.page import fit_report
-    except ImportError:  # PENDING
-        return ""
+def _page(
+    result: Result, delivery: Delivery, checks: Checks | None, tests: Sequence[Significance]
+) -> str:
+    from lemjax.report.page import fit_report
 
     return fit_report(
         result, command=delivery.command, inputs=delivery.inputs, checks=checks, tests=tests

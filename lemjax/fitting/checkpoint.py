@@ -75,7 +75,8 @@ class Checkpoint:
         try:
             change = self._change(json.loads(lines[0]))
             for line in () if change else lines[1:]:
-                number, saved = number + 1, json.loads(line)
+                number += 1
+                saved = json.loads(line)
                 label = labels[saved["position"]]
                 group = self._groups[label]
                 forest = group if isinstance(group, Forest) else None

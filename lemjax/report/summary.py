@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from lemjax.report.text import fields, number, table
 if TYPE_CHECKING:
     from lemjax.fitting.checks import Checks
     from lemjax.fitting.comparison import Comparison
+    from lemjax.fitting.hypotheses import Significance
     from lemjax.fitting.result import Result, Results
 
 _GROUPS_SHOWN = 20
@@ -31,7 +32,7 @@ _PROBABILITIES = ("transition", "root")
 
 
 def describe_fit(
-    result: Result, *, checks: Checks | None = None, tests: Mapping[str, Any] | None = None
+    result: Result, *, checks: Checks | None = None, tests: Mapping[str, Significance] | None = None
 ) -> str:
     """What was fitted, the estimates, and how far to trust them. Warnings are left out."""
     if result.model is None:
@@ -43,7 +44,7 @@ def describe_fit(
     tables = _discrete(values) if isinstance(result.model, Discrete) else _gaussian(values)
     verdicts = [] if checks is None else [("Check", checks.verdict)]
     verdicts += [(f"{name.title()} test", test.verdict) for name, test in (tests or {}).items()]
-    tail = [*_memory(result), *_rates(values), *_scores(result), *verdicts]
+    tail = [*_memory(values), *_rates(values), *_scores(result), *verdicts]
     return "\n\n".join([fields(head), *tables, fields(tail)])
 
 
@@ -124,14 +125,17 @@ def _gaussian(values: _Values) -> Iterator[str]:
     yield table(rows)
 
 
-def _memory(result: Result) -> Iterator[tuple[str, str]]:
-    label = "Memory"
-    for mode in modes(result.model):
-        value, pattern = number(mode.eigenvalue.real, 3), mode.pattern
+def _memory(values: _Values) -> Iterator[tuple[str, str]]:
+    label, bounded = "Memory", "eigenvalues" in (values.result.intervals or {})
+    for index, mode in enumerate(modes(values.result.model)):
+        value, imaginary = number(mode.eigenvalue.real, 3), number(mode.eigenvalue.imag, 3)
+        if bounded:
+            value, imaginary = (values.text("eigenvalues", index, part) for part in (0, 1))
+        pattern = mode.pattern
         if pattern == "oscillating":
             if mode.eigenvalue.imag < 0:
                 continue
-            value += f" +/- {number(mode.eigenvalue.imag, 3)}i"
+            value += f" +/- {imaginary}i"
             pattern += f" with a period of {number(mode.period, 3)}"
         memory = "unending" if math.isinf(mode.memory) else f"{mode.memory:.2f} generations"
         yield label, f"{memory}, {pattern} (eigenvalue {value})"

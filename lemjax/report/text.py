@@ -12,9 +12,9 @@ def number(value: float | None, digits: int = 4) -> str:
     """A few significant digits, without an exponent at everyday sizes."""
     if value is None or math.isnan(value):
         return "-"
-    if 10**digits <= abs(value) + 0.5 < 1e9:
+    if 10 ** (digits - 1) <= abs(value) < 1e9:
         return f"{value:,.0f}"
-    return f"{value + 0.0:.{digits}g}"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
 
 
 def fields(pairs: Iterable[tuple[str, str]]) -> str:

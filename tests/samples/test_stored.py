@@ -1,0 +1,37 @@
+"""Files that format 1 wrote. They must go on opening, so never write them anew.
+
+Each was fitted to ``cells.csv``: ``discrete.json`` with ``--intervals``, ``gaussian.json`` with
+``--dims 1 --sisters coupled``, and ``fits.jsonl`` with ``--by replicate --restarts 2``.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import lemjax as lj
+from lemjax.io import read_groups
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("discrete.json", lj.Discrete), ("gaussian.json", lj.Gaussian)]
+)
+def test_a_stored_fit_opens_and_scores_as_it_did(name, kind):
+    result = lj.load(HERE / name, forest=lj.read(HERE / "cells.csv"))
+    assert isinstance(result.model, kind) and result.time_unit == "min"
+    assert result.score() == pytest.approx(result.log_likelihood, abs=1e-4)
+    assert json.loads((HERE / name).read_text()).keys() <= result.to_dict().keys()
+
+
+def test_a_stored_journal_resumes(tmp_path):
+    journal = Path(shutil.copy(HERE / "fits.jsonl", tmp_path))
+    header, *saved = map(json.loads, journal.read_text().splitlines())
+    groups = read_groups(HERE / "cells.csv", by="replicate")
+    results = lj.fit_many(groups, out=tmp_path, **header["settings"])
+    found = dict(zip(results.groups, (result.log_likelihood for result in results), strict=True))
+    assert found == {record["group"]: record["log_likelihood"] for record in saved}
+    assert journal.read_bytes() == (HERE / "fits.jsonl").read_bytes()
+    assert (tmp_path / "fits.csv").exists()
