@@ -25,7 +25,8 @@ _CELLS_PER_BATCH = 2_000_000
 
 def refit_options(result: Result, **changes: Any) -> Options:
     """The result's own options, with EM, which reaches the same maxima as any other method."""
-    return Options(**result.settings | {"method": "em"} | changes)
+    keywords: dict[str, Any] = result.settings | {"method": "em"} | changes
+    return Options(**keywords)
 
 
 def in_batches(forests: Iterable[Forest]) -> Iterator[list[Forest]]:

@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -152,6 +153,7 @@ def _judge(
     name: str, observed: float, pairs: float, values: np.ndarray, counts: np.ndarray, level: float
 ) -> Row:
     """The range that holds one more replica of the data's size, except with chance ``level``."""
+    back: Callable[[Any], Any]
     if name in KIN:
         scores, back = np.arctanh(values.clip(-0.999999, 0.999999)), np.tanh
     elif name in SHARES:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from lemjax.errors import InputError
-from lemjax.fitting.recording import Loss, infer_recording
+from lemjax.fitting.recording import Loss, PerCell, infer_recording
 from lemjax.fitting.result import Result
 from lemjax.forest import CENSORED, DIED, DIVIDED, Forest
 from lemjax.models.discrete import Discrete
@@ -191,7 +191,7 @@ class Replicas:
                 life = np.maximum(np.rint(np.ceil(clock / frame) - birth / frame), 1) * frame
             watched = recording.stop[tree] - birth
             if recording.loss is not None:
-                lost_at = self._lost_at(recording.loss, generation, replica, count)
+                lost_at = self._lost_at(recording.loss, generation, replica, life)
                 watched = np.minimum(np.maximum(watched, 0), lost_at)
             last = recording.last_generation[tree] == generation
             unfinished = (life > watched + 1e-3 * frame) | (last & recording.last_unfinished[tree])
@@ -228,7 +228,7 @@ class Replicas:
         kept = sound & (_SIZE_RATIO * size >= self.cells)
         return Batch(parent, replica, duration, fate, state, kept)
 
-    def _lives(self, state: States) -> tuple[Float[np.ndarray, " cells"], np.ndarray]:
+    def _lives(self, state: States) -> tuple[PerCell, np.ndarray]:
         life, died = self._draws.lives(state)
         if self._narrowing is not None:
             mean, factor = (values[state] for values in self._narrowing)
@@ -236,21 +236,25 @@ class Replicas:
         return life, died
 
     def _lost_at(
-        self, loss: Loss, generation: int, replica: Int[np.ndarray, " cells"], count: int
-    ) -> Float[np.ndarray, " cells"]:
-        """Each cell's age of loss. It depends on earlier generations only, never on her own life."""
+        self, loss: Loss, generation: int, replica: Int[np.ndarray, " cells"], life: PerCell
+    ) -> PerCell:
+        """The age at which each cell would leave the record."""
+        strength = loss.strength[min(generation, len(loss.strength) - 1)]
         exposure = self._generator.standard_exponential(len(replica))
-        exposure /= loss.strength[min(generation, len(loss.strength) - 1)]
         if not (loss.steady and generation):
-            ages = loss.age_at(exposure)
+            ages = loss.age_at(exposure / strength)
             return ages if generation else np.where(ages < 0, np.inf, ages)
-        # A fixed hazard would let the population wander off or die out. A full device flushes
-        # more when it holds more cells, and never its last one.
-        dividing, cells = self._recording.dividing, np.bincount(replica, minlength=count)
+        # A fixed hazard would let each population wander off or die out. The earliest losses go
+        # to the most crowded replicas instead, which leaves the law of the ages as it is.
+        dividing, cells = self._recording.dividing, np.bincount(replica)
         usual = self._recording.followed * dividing[min(generation, len(dividing)) - 1]
-        ages = loss.age_at(exposure / np.clip((cells + 1) / (usual + 1), 0.25, 4)[replica])
-        few = np.flatnonzero((cells > 0) & (cells <= 8))
-        ages[np.searchsorted(replica, few) + self._generator.integers(cells[few])] = np.inf
+        crowding = np.clip((cells + 1) / (usual + 1), 0.25, 4)[replica]
+        order = np.argsort(self._generator.standard_exponential(len(replica)) / crowding**2)
+        exposure[order] = np.sort(exposure)
+        ages = loss.age_at(exposure / (strength * np.exp(np.log(crowding).mean())))
+        # No device flushes its last cell.
+        emptied = np.flatnonzero((cells > 0) & (np.bincount(replica, life <= ages) == 0))
+        ages[np.searchsorted(replica, emptied)] = np.inf
         return ages
 
 
