@@ -68,13 +68,19 @@ def _cluster(address: str | None) -> Iterator[Any]:
         return
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError(
             "--scheduler needs Dask: run `pip install distributed`, "
             'or `pip install ".[dask]"` in a clone of lemjax'
         ) from None
-    if not address.strip():
-        raise InputError("--scheduler is empty; give an address such as tcp://127.0.0.1:8786")
+    # Given a malformed address, a client hangs as it closes; given none, it starts a cluster.
+    try:
+        get_address_host_port(address)
+    except ValueError:
+        raise InputError(
+            f"--scheduler takes an address such as tcp://127.0.0.1:8786; got {address!r}"
+        ) from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -142,7 +142,7 @@ def test_a_hypothesis_by_both_methods(lemjax, cells):
 
 @pytest.mark.slow
 def test_bootstraps(lemjax, cells):
-    flags = "--bootstrap trees --test inheritance --test size --replicates 19 --json"
+    flags = "--bootstrap model --test inheritance --test size --replicates 19 --json"
     found = lemjax("fit", cells, *flags.split()).json
     assert set(found["tests"]) == {"inheritance", "size"}
     assert all(0 < test["p_value"] <= 1 for test in found["tests"].values())

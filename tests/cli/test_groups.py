@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import lemjax as lj
+from lemjax.cli import groups
 from lemjax.fitting.checkpoint import Checkpoint, checkpoint
 from lemjax.fitting.options import Options
 from lemjax.io import read_groups, write_table
@@ -135,3 +137,19 @@ def test_without_dask_the_scheduler_names_its_extra(lemjax, colonies, monkeypatc
     monkeypatch.setitem(sys.modules, "distributed", None)
     ran = lemjax("fit", colonies, *BY, "--scheduler", "tcp://127.0.0.1:8786", status=2)
     assert '".[dask]"' in ran.err
+
+
+@pytest.mark.parametrize("address", ["", "pigeon://127.0.0.1:1", "127.0.0.1", "127.0.0.1:port"])
+def test_a_malformed_scheduler_address_is_named(lemjax, colonies, address):
+    pytest.importorskip("distributed")
+    assert "such as tcp://" in lemjax("fit", colonies, *BY, "--scheduler", address, status=2).err
+
+
+def test_a_scheduler_that_does_not_answer_is_named(lemjax, colonies, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(groups, "_CONNECT_SECONDS", 1)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        ran = lemjax("fit", colonies, *BY, "--scheduler", address, status=2)
+    assert f"no Dask scheduler answers at {address}" in ran.err
