@@ -17,6 +17,8 @@ _STEP_COST = {"cpu": 16}
 _ACCELERATOR_STEP_COST = 2**14
 # At width 1, XLA turns the gather into a slice and then copies the whole buffer at every step.
 _WIDTHS = tuple(2**power for power in range(1, 11))
+_SINGLE_WIDTHS = (2, 16, 256)
+_SMALL_FOREST = 4096
 
 
 class Shape(NamedTuple):
@@ -49,9 +51,9 @@ UNLISTED = -2
 """A daughter that must exist, because her mother divided, but that the table leaves out."""
 
 
-def round_up(size: int) -> int:
-    """The next size on a ladder with four rungs per doubling."""
-    rung = 1 << max(size.bit_length() - 3, 0)
+def round_up(size: int, rungs: int) -> int:
+    """The next size on a ladder with 1, 2, 4 or 8 rungs for each doubling."""
+    rung = 1 << max(size.bit_length() - rungs.bit_length(), 0)
     return max(-(-size // rung) * rung, 1)
 
 
@@ -126,6 +128,13 @@ class Families:
         )
 
     def schedule(self) -> Schedule:
-        """A schedule for a single lane, in a rounded shape."""
-        shape = self.shape(self.best_width(lanes=1))
-        return self.plan(shape._replace(steps=round_up(shape.steps), roots=round_up(shape.roots)))
+        """A schedule for a single lane.
+
+        One lane of a small forest runs in far less time than it compiles, so the shapes are few.
+        """
+        fixed = _STEP_COST.get(jax.default_backend(), _ACCELERATOR_STEP_COST)
+        width = min(_SINGLE_WIDTHS, key=lambda width: self.steps(width) * (fixed + width))
+        small = len(self._parent) <= _SMALL_FOREST
+        steps, daughters, width, roots = self.shape(_SINGLE_WIDTHS[1] if small else width)
+        steps = round_up(max(steps, 16), 1 if small else 4)
+        return self.plan(Shape(steps, max(daughters, 2), width, round_up(max(roots, 8), 1)))

@@ -263,9 +263,8 @@ class DiscreteSpace(Space):
             "the data's resolution sets: it rests on tied durations; try fewer states or finer frames"
             for state in np.flatnonzero(floored)
         ]
+        faults += floored_features(point.model.features, problem.scales)
         notes = []
-        if self.features:
-            notes += floored_features(point.model.features.sd, self.features, problem.scales)
         if self._links_unseen(problem):
             notes.append(
                 "no cell has a listed mother, so this is a mixture fit: the transitions are not "

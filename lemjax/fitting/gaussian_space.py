@@ -39,6 +39,9 @@ from lemjax.models.values import assemble, namespace, replace
 if TYPE_CHECKING:
     from lemjax.fitting.problem import Problem
 
+_WILD = 5
+"""A root law this many standard deviations of log τ away is no law of real cells."""
+
 
 def noise_floor(scales: Scales) -> Any:
     """The least noise variance: a small share of the data's, and that of rounding to frames."""
@@ -214,23 +217,25 @@ class GaussianSpace(Space):
         return model if set(dict(self.fixed)) - {"offset", "noise_variance"} else normal_form(model)
 
     def diagnose(self, point: Point, health: np.ndarray, problem: Problem) -> Diagnosis:
-        model, floor = point.model, noise_floor(problem.scales)[0]
-        notes = (
-            floored_features(model.features.sd, self.features, problem.scales)
-            if self.features
-            else []
-        )
-        floored = model.noise_variance < 1.01 * floor and "noise_variance" not in dict(self.fixed)
-        # With no state noise either, only the floor keeps the likelihood finite.
-        spike = floored and model.state_variance.sum() < floor
-        if floored:
-            cause = (
-                "the durations are tied or too few" if spike else "the state explains log τ alone"
-            )
-            notes.append(f"the noise variance sits at its floor of {floor:.3g}: {cause}")
+        model, scales = point.model, problem.scales
+        faults, notes, floor = floored_features(model.features, scales), [], noise_floor(scales)[0]
+        if model.noise_variance < 1.01 * floor and "noise_variance" not in dict(self.fixed):
+            text = f"the noise variance sits at its floor of {floor:.3g}"
+            # With no state noise either, only the floor keeps the likelihood finite.
+            if model.state_variance.sum() < floor:
+                faults.append(f"{text}: the durations are tied or too few")
+            else:
+                notes.append(f"{text}: the state alone explains the division times")
         if problem.depth == 0 and self.dims:
             notes.append("no cell has a listed mother, so the inheritance A is not identified")
-        return Diagnosis(bool(spike), notes)
+        distance = model.offset + model.root_mean.sum() - problem.root_log_duration
+        if distance**2 + model.root_covariance.sum() > (_WILD * scales.spread[0]) ** 2:
+            notes.append(
+                "the fitted law of the roots lies far outside the data: their own cycles were not "
+                "seen, so it is free to describe the first generation instead; do not interpret the "
+                "roots' states"
+            )
+        return Diagnosis(bool(faults), faults + notes)
 
     def parameters(self, problem: Problem) -> int:
         depth = min(problem.depth, 2 * self.dims + 2)

@@ -1,24 +1,26 @@
 """The compiled E-step that all fits run, its sizes, and its sharding over devices."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from lemjax.engine.schedule import Shape
+from lemjax.engine.schedule import Shape, round_up
 from lemjax.fitting.problem import Problem, Sizes
 from lemjax.fitting.space import Evaluation, Space
 
 # Enough work in one call to hide its fixed cost, and little enough to stay in cache.
 _SLOTS_PER_CALL = 2**16
 _SIMD_LANES = 8
-_HEADROOM = 1.08
+_HEADROOM = 1.04
 _MOST_WASTE = 1.5
 
 
@@ -70,8 +72,9 @@ def plan_layout(problems: Sequence[Problem], tasks: int, memory: float, itemsize
             close = _cost(sizes) <= _MOST_WASTE * _cost(_sizes(needed, width))
             if close and (_needed(problems, sizes.shape.width) <= _numbers(sizes)).all():
                 return Layout(sizes, lanes, shared)
-        roomy = np.ceil(needed * _HEADROOM + 2 * np.sqrt(needed)).astype(int)
-        roomy[0], roomy[1] = np.ceil(needed[0] * _HEADROOM) + 1, needed[1]
+        # A ladder lets other processes find the same sizes in the compilation cache.
+        roomy = np.array([round_up(int(_HEADROOM * size) + 2, 8) for size in needed])
+        roomy[1] = needed[1]
         earlier.append(_sizes(roomy, width))
         return Layout(earlier[-1], lanes, shared)
 
@@ -86,9 +89,42 @@ def _by_lane(values: Any) -> PartitionSpec:
     return PartitionSpec(*(None,) * (values.ndim - 1), "lanes" if values.shape[-1] > 1 else None)
 
 
+class Bundle(eqx.Module):
+    """Many arrays with a lane axis, laid end to end in one array for each type.
+
+    Forests change lanes at almost every step of a batch, and each transfer has a fixed cost.
+    """
+
+    buffers: dict[str, Any]
+    structure: Any = eqx.field(static=True)
+    parts: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, values: Any) -> "Bundle":
+        leaves, structure = jax.tree.flatten(values)
+        parts = tuple((leaf.dtype.str, leaf.shape[:-1]) for leaf in leaves)
+        buffers = {
+            kind: np.concatenate([leaf.reshape(-1, 1) for leaf in leaves if leaf.dtype.str == kind])
+            for kind in dict(parts)
+        }
+        return cls(buffers, structure, parts)
+
+    def open(self) -> Any:
+        leaves, start = [], dict.fromkeys(self.buffers, 0)
+        for kind, shape in self.parts:
+            rows = self.buffers[kind][start[kind] : start[kind] + math.prod(shape)]
+            leaves.append(rows.reshape(*shape, rows.shape[-1]))
+            start[kind] += len(rows)
+        return self.structure.unflatten(leaves)
+
+
+def _opened(context: Any) -> Any:
+    """The data, the scales and the sites, of which the first two may come as one bundle."""
+    return (*context[0].open(), context[-1]) if isinstance(context[0], Bundle) else context
+
+
 def place(values: Any, devices: int) -> Any:
-    """Copy host arrays to the devices. The host may go on to change its own."""
-    values = jax.tree.map(np.array, values)
+    """Put host arrays on the devices, which may share their memory."""
     if devices == 1:
         return jax.device_put(values)
     return jax.device_put(
@@ -109,7 +145,7 @@ def evaluate(space: Space, devices: int, controls: Array, context: Any) -> tuple
     """
 
     def local(controls: Array, context: Any) -> tuple[Array, Any]:
-        data, scales, sites = context
+        data, scales, sites = _opened(context)
         sites = None if sites is None else jnp.where(controls[-1] > 0, sites, 0)
         found, sites = space.evaluate(controls[:-2], data, scales, sites, controls[-2])
         return jnp.concatenate([jnp.atleast_2d(part) for part in found]), sites
@@ -121,7 +157,7 @@ def evaluate(space: Space, devices: int, controls: Array, context: Any) -> tuple
         local,
         mesh=_mesh(devices),
         in_specs=inputs,
-        out_specs=(inputs[0], inputs[1][2]),
+        out_specs=(inputs[0], inputs[1][-1]),
         check_vma=False,
     )(controls, context)
 
@@ -138,6 +174,7 @@ def objective(space: Space) -> Callable[[Array, Any], Array]:
     """The log-likelihood of one lane as a differentiable function of θ."""
 
     def both(theta: Array, context: Any) -> tuple[Array, Array]:
+        context = _opened(context)
         dtype = context[1].centre.dtype
         found, _ = space.evaluate(theta[:, None].astype(dtype), *context, jnp.ones(1, dtype))
         return found.value[0].astype(theta.dtype), found.gradient[:, 0].astype(theta.dtype)

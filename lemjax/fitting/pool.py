@@ -25,7 +25,7 @@ class _Round:
 
     index: int
     search: Search
-    arrays: list[np.ndarray]
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
     max_steps: int = 0
     outcomes: list[Any] = field(default_factory=list)
     left: int = 0
@@ -51,10 +51,14 @@ class Pool:
         self._kept = np.zeros(lanes)
 
         first = problems[0].arrays(layout.sizes, self._dtype)
-        leaves, self._structure = jax.tree.flatten(first)
-        self._host = leaves if layout.shared else [np.repeat(leaf, lanes, -1) for leaf in leaves]
-        self._context = kernel.place((*first, self._space.no_sites(first[0], lanes)), self._devices)
-        self._stale = not layout.shared
+        sites = self._space.no_sites(first[0], lanes)
+        self._host: Any = None
+        self._stale = False
+        if not layout.shared:
+            self._host = jax.tree.map(lambda x: np.repeat(x, lanes, -1), kernel.Bundle.of(first))
+        self._context = kernel.place(
+            (*(first if layout.shared else [self._host]), sites), self._devices
+        )
 
     def run(
         self, search: Callable[[Problem], Search], tick: Callable[[int], None]
@@ -84,8 +88,11 @@ class Pool:
         self, waiting: Iterator[tuple[int, Problem]], search: Callable[[Problem], Search]
     ) -> bool:
         for index, problem in waiting:
-            arrays = () if self._layout.shared else problem.arrays(self._layout.sizes, self._dtype)
-            job = _Round(index, search(problem), jax.tree.leaves(arrays))
+            job = _Round(index, search(problem))
+            if not self._layout.shared:
+                job.columns = kernel.Bundle.of(
+                    problem.arrays(self._layout.sizes, self._dtype)
+                ).buffers
             self._enqueue(job, *next(job.search))
             return True
         return False
@@ -98,19 +105,19 @@ class Pool:
         job, position, theta = self._queue.popleft()
         self._occupants[lane], self._kept[lane] = (job, position), 0
         self._ascent.begin(lane, theta, job.max_steps, len(self._problems[job.index].forest))
-        for host, column in zip(self._host, job.arrays, strict=False):
-            host[..., lane], self._stale = column[..., 0], True
+        for kind, column in job.columns.items():
+            self._host.buffers[kind][:, lane], self._stale = column[:, 0], True
 
     def _turn(self) -> None:
         ascent = self._ascent
         with jax.enable_x64():
             if self._stale:
-                placed = kernel.place(self._structure.unflatten(self._host), self._devices)
-                self._context, self._stale = (*placed, self._context[2]), False
+                self._context = kernel.place(self._host, self._devices), self._context[-1]
+                self._stale = False
             controls = np.vstack([ascent.trial.T, ascent.damping, self._kept]).astype(self._dtype)
             with jax.enable_x64(self._dtype is np.float64):
                 stacked, sites = kernel.evaluate(
                     self._space, self._devices, controls, self._context
                 )
-            self._context, self._kept[:] = (*self._context[:2], sites), 1
+            self._context, self._kept[:] = (*self._context[:-1], sites), 1
             ascent.advance(kernel.unstack(stacked, ascent.trial.shape[1]))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lemjax.models.features import Features
 from lemjax.models.observations import Data
 from lemjax.models.values import namespace
 
@@ -205,10 +206,14 @@ def signed_root(square: Any, like: Any) -> Any:
     return root if like is None else xp.where(like < 0, -root, root)
 
 
-def floored_features(sd: np.ndarray, names: tuple[str, ...], scales: Scales) -> list[str]:
+def floored_features(features: Features | None, scales: Scales) -> list[str]:
+    if features is None:
+        return []
     return [
         f"the spread of the feature {name} sits at its floor of {floor:.3g}: its values are tied, "
         "or the state follows them exactly"
-        for name, spread, floor in zip(names, sd, scales.feature_floor[:, 0], strict=True)
+        for name, spread, floor in zip(
+            features.names, features.sd, scales.feature_floor[:, 0], strict=True
+        )
         if np.any(spread < 1.001 * floor)
     ]

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from lemjax.engine.schedule import round_up
 from lemjax.errors import InputError, require_choice
 from lemjax.forest import Forest, Traced
 from lemjax.models import discrete_passes, propagation
@@ -103,10 +102,10 @@ def arguments(
 
 
 def _padded(cells: Traced) -> Traced:
-    """Round the number of cells up, so that forests of similar size share compiled code."""
+    """Pad the cells to the number of slots, so that forests of similar size share compiled code."""
     if not concrete(cells):
         return cells
-    extra = round_up(len(cells.row)) - len(cells.row)
+    extra = len(cells.schedule.cell) - len(cells.row)
 
     def pad(values: np.ndarray) -> np.ndarray:
         return np.pad(values, (0, extra), constant_values=np.nan if values.dtype.kind == "f" else 0)

@@ -94,6 +94,8 @@ def windows(forest: Forest) -> tuple[Float[np.ndarray, " trees"], Float[np.ndarr
     has its own end, unless cells are lost along the way: a tree that stops early has then more
     likely been flushed out, and all trees end together.
     """
+    if forest.trees == 1 and not np.isnan(forest.birth[0]):
+        return forest.birth[:1], forest.end.max(keepdims=True)
     roots, table = slice(forest.trees), forest.to_frame()
     start = forest.birth[roots]
     if np.isnan(start).any():

@@ -1,0 +1,33 @@
+from . import plot as plot
+from . import survivorship as survivorship
+from .errors import DataWarning as DataWarning
+from .errors import InputError as InputError
+from .fitting.batch import fit_many as fit_many
+from .fitting.checks import check as check
+from .fitting.comparison import compare as compare
+from .fitting.hypotheses import inheritance_test as inheritance_test
+from .fitting.hypotheses import size_test as size_test
+from .fitting.result import Result as Result
+from .fitting.result import load as load
+from .fitting.single import fit as fit
+from .fitting.step import em_step as em_step
+from .fitting.uncertainty import intervals as intervals
+from .forest import Forest as Forest
+from .io import read as read
+from .models.discrete import Discrete as Discrete
+from .models.gaussian import Gaussian as Gaussian
+from .models.identification import align as align
+from .models.identification import kin_correlation as kin_correlation
+from .models.identification import modes as modes
+from .models.inference import best_states as best_states
+from .models.inference import log_likelihood as log_likelihood
+from .models.inference import pair_posterior as pair_posterior
+from .models.inference import posterior as posterior
+from .models.lifetimes import Exponential as Exponential
+from .models.lifetimes import Gamma as Gamma
+from .models.lifetimes import Lifetime as Lifetime
+from .models.lifetimes import LogNormal as LogNormal
+from .simulation import simulate as simulate
+from .survivorship import growth_rate as growth_rate
+
+__version__: str

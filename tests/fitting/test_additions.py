@@ -1,0 +1,201 @@
+"""Coupled sisters, death, features, hypotheses and a user's own family."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import lemjax as lj
+
+LAWS = {
+    "transition": [[0.8, 0.2], [0.3, 0.7]],
+    "lifetime": lj.Gamma(shape=[30, 40], rate=[1.5, 1.2]),
+}
+JOINT = [[[0.75, 0.05], [0.05, 0.15]], [[0.25, 0.05], [0.05, 0.65]]]
+SIZE = {"size": {"mean": [1.0, 2.0], "sd": [0.5, 0.7]}}
+LINEAR = {
+    "A": 0.6,
+    "state_variance": 0.02,
+    "noise_variance": 0.02,
+    "offset": 3.1,
+    "root_covariance": 0.05,
+}
+
+
+class Weibull(lj.Lifetime):
+    shape: jax.Array
+    scale: jax.Array
+
+    def log_survival(self, age):
+        return -((age / self.scale) ** self.shape)
+
+    def log_density(self, time):
+        hazard = self.shape / time * (time / self.scale) ** self.shape
+        return jnp.log(hazard) + self.log_survival(time)
+
+    @classmethod
+    def from_moments(cls, mean, sd):
+        return cls(shape=(sd / mean) ** -1.086, scale=mean + 0.4 * sd)
+
+
+ADDITIONS = {
+    "coupled": (lj.Discrete(joint=JOINT, lifetime=LAWS["lifetime"]), {"sisters": "coupled"}),
+    "death": (lj.Discrete(**LAWS, death_rate=[0.008, 0.004]), {"death": True}),
+    "features": (lj.Discrete(**LAWS, features=SIZE), {"features": ["size"]}),
+    "family": (
+        lj.Discrete(transition=LAWS["transition"], lifetime=Weibull(shape=[6, 8], scale=[20, 35])),
+        {"family": Weibull},
+    ),
+    "fixed": (
+        lj.Discrete(transition=[[0.8, 0.2], [0, 1]], lifetime=LAWS["lifetime"], root=[1, 0]),
+        {"fixed": {"transition": [[None, None], [0, None]], "shape": [30, None]}},
+    ),
+    "shared noise": (
+        lj.Gaussian(**LINEAR, shared_covariance=0.02),
+        {"dims": 1, "sisters": "coupled"},
+    ),
+    "continuous features": (
+        lj.Gaussian(**LINEAR, features={"size": {"mean": 3, "loading": [2], "sd": 0.3}}),
+        {"dims": 1, "features": ["size"]},
+    ),
+}
+
+
+def estimates(model):
+    """Everything but the law of the roots, of which there are few."""
+    names = [name for name in vars(model) if not name.startswith("root")]
+    return np.concatenate(
+        [np.ravel(x) for x in jax.tree.leaves([getattr(model, n) for n in names])]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ADDITIONS)
+def test_each_addition_is_recovered_from_50_000_cells(name):
+    truth, options = ADDITIONS[name]
+    forest = lj.simulate(truth, end_time=170, roots=800, seed=0)
+    result = lj.fit(forest, method="both", restarts=4, **options)
+    print(name, len(forest), result.gap, estimates(result.model).round(4))
+    assert len(forest) > 50_000
+    assert result.status == "converged"
+    assert abs(result.gap) < 0.01
+    assert_allclose(estimates(result.model), estimates(truth), rtol=0.1)
+
+
+def test_all_discrete_additions_compose(tmp_path):
+    truth = lj.Discrete(
+        joint=JOINT, lifetime=LAWS["lifetime"], death_rate=[0.008, 0.004], features=SIZE
+    )
+    table = lj.simulate(truth, end_time=150, roots=40, seed=0).to_frame()
+    forest = lj.Forest.from_frame(table.assign(size=table["size"].where(table.index % 3 > 0)))
+    result = lj.fit(forest, sisters="coupled", death=True, features=["size"], method="both")
+    assert (result.status, result.parameters) == ("converged", 4 + 1 + 4 + 2 + 4)
+    assert abs(result.gap) < 0.01
+    assert (
+        0
+        < result.log_likelihood - lj.log_likelihood(truth, forest)
+        < stats.chi2.ppf(0.9999, 15) / 2
+    )
+    result.save(tmp_path / "fit.json")
+    assert_allclose(
+        lj.load(tmp_path / "fit.json", forest=forest).score(), result.log_likelihood, rtol=1e-12
+    )
+
+
+def test_a_family_of_ones_own_works_with_both_optimisers(tmp_path):
+    truth, options = ADDITIONS["family"]
+    forest = lj.simulate(truth, end_time=150, roots=20, seed=0)
+    result = lj.fit(forest, method="both", **options)
+    assert (result.status, result.name) == ("converged", "2 Weibull states")
+    assert abs(result.gap) < 0.01
+    assert_allclose(result.model.lifetime.scale, truth.lifetime.scale, rtol=0.05)
+    assert lj.log_likelihood(lj.em_step(truth, forest), forest) > lj.log_likelihood(truth, forest)
+    result.save(tmp_path / "fit.json")
+    assert lj.load(tmp_path / "fit.json", family=Weibull).to_dict() == result.to_dict()
+    with pytest.raises(lj.InputError, match="family=Weibull"):
+        lj.load(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize(
+    ("options", "parameters", "held", "expected"),
+    [
+        (
+            {"fixed": {"mean": [20, None], "root": [0.5, 0.5]}},
+            5,
+            lambda m: [m.mean[0], *m.root],
+            [20, 0.5, 0.5],
+        ),
+        (
+            {"fixed": {"transition": "uninherited"}},
+            6,
+            lambda m: m.transition[0] - m.transition[1],
+            0,
+        ),
+        ({"dims": 1, "fixed": {"A": 0.5}, "correction": "none"}, 5, lambda m: m.A, 0.5),
+    ],
+)
+def test_fixed_parameters_hold_and_leave_the_count(options, parameters, held, expected):
+    forest = lj.simulate(lj.Discrete(**LAWS), end_time=150, roots=10, seed=0)
+    result = lj.fit(forest, method="both", **options)
+    assert (result.status, result.parameters) == ("converged", parameters)
+    assert abs(result.gap) < 0.01
+    assert_allclose(held(result.model), expected, rtol=1e-12, atol=1e-15)
+    assert lj.fit(forest, **result.settings).log_likelihood == result.log_likelihood
+
+
+def test_dead_cells_count_as_censored_unless_death_is_asked_for():
+    forest = lj.simulate(ADDITIONS["death"][0], end_time=150, roots=10, seed=0)
+    table = forest.to_frame()
+    censored = lj.Forest.from_frame(
+        table.assign(fate=table.fate.astype(str).replace("died", "censored"))
+    )
+    with pytest.warns(lj.DataWarning, match="counted as censored"):
+        assert lj.fit(forest).log_likelihood == lj.fit(censored).log_likelihood
+
+
+@pytest.mark.parametrize(
+    ("features", "message"),
+    [
+        (["flat"], "flat is constant"),
+        (["size", "size"], "size is duplicated"),
+        (["size", "double"], "double duplicates size"),
+        (["fate"], "not a finite number"),
+    ],
+)
+def test_a_useless_feature_is_named(features, message):
+    table = lj.simulate(ADDITIONS["features"][0], end_time=100).to_frame()
+    forest = lj.Forest.from_frame(table.assign(flat=1.0, double=2 * table["size"]))
+    with pytest.raises(lj.InputError, match=message):
+        lj.fit(forest, features=features)
+
+
+@pytest.mark.slow
+def test_persisters_death_rates_and_growth_are_recovered():
+    truth = lj.Discrete(
+        transition=[[0.95, 0.05], [0.3, 0.7]],
+        lifetime=lj.Gamma.from_moments(np.array([20, 80]), np.array([5, 20])),
+        death_rate=[0.015, 0.003],
+        root=[0.9, 0.1],
+    )
+    forest = lj.simulate(truth, end_time=320, roots=500, seed=0)
+    result = lj.fit(forest, death=True)
+    times = np.linspace(200, 319, 30)
+    alive = [((forest.birth <= time) & (forest.end > time)).sum() for time in times]
+    counted = np.polyfit(times, np.log(alive), 1)[0]
+    print(len(forest), result.model.death_rate, result.growth_rate, counted)
+    assert_allclose(result.model.death_rate, truth.death_rate, rtol=0.15)
+    assert_allclose(result.growth_rate, counted, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_coupled_sisters_describe_real_colonies_better(data):
+    forest = lj.read(data / "tables" / "yamauchi2022_glu37.csv")
+    plain, coupled = (lj.fit(forest, sisters=sisters) for sisters in ("independent", "coupled"))
+    before, after = (
+        lj.check(r).to_frame().set_index("statistic").loc["sister"] for r in (plain, coupled)
+    )
+    print(plain.bic, coupled.bic, before.observed, before.predicted, after.predicted)
+    assert coupled.bic < plain.bic
+    assert abs(after.predicted - after.observed) < abs(before.predicted - before.observed)

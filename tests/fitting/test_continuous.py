@@ -1,0 +1,183 @@
+"""Fits of the continuous model, and the choice between models."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import dense_prior, random_forest, random_gaussian
+
+import lemjax as lj
+from lemjax.fitting.gaussian_space import GaussianSpace
+from lemjax.fitting.rank import identified_parameters
+from lemjax.models.values import replace
+
+TRUTH = lj.Gaussian(A=0.7, state_variance=0.05, noise_variance=0.03, root_covariance=0.1)
+
+
+@pytest.fixture(scope="module")
+def forest():
+    return lj.simulate(TRUTH, end_time=4.5, roots=20, seed=0)
+
+
+def test_no_dimensions_is_the_log_normal(forest):
+    result, logs = (
+        lj.fit(forest, dims=0, correction="none"),
+        np.log(forest.duration[forest.complete]),
+    )
+    assert_allclose(
+        [result.model.offset, result.model.noise_variance], [logs.mean(), logs.var()], rtol=1e-5
+    )
+    one_state = lj.fit(forest, states=1, family="lognormal")
+    assert_allclose(lj.fit(forest, dims=0).log_likelihood, one_state.log_likelihood, atol=1e-4)
+
+
+@pytest.mark.parametrize("correction", ["censoring", "growth"])
+def test_em_and_gradient_agree_under_expectation_propagation(forest, correction):
+    result = lj.fit(forest, dims=1, correction=correction, method="both")
+    assert (result.status, result.approximate) == ("converged", True)
+    assert result.parameters == 6 + (correction == "growth")
+    assert abs(result.gap) < 0.01
+    assert_allclose(result.score(), result.log_likelihood, atol=1e-4)
+    assert {"x_0", "x_sd_0"} < set(result.to_frame())
+
+
+def test_a_plain_em_step_never_falls():
+    rng = np.random.default_rng(0)
+    model = random_gaussian(rng, 2, coupled=True, features=("size",))
+    forest, scores = random_forest(rng, 60, features=("size",)), []
+    for _ in range(30):
+        scores.append(lj.log_likelihood(model, forest, correction="none"))
+        model = lj.em_step(model, forest, correction="none")
+    assert (np.diff(scores) > 0).all()
+
+
+def test_the_papers_example_reaches_its_reference_score(data):
+    forest = lj.read(data / "tables" / "paper_continuous.csv")
+    result = lj.fit(forest, dims=2, offset=False, method="both")
+    assert (result.correction, result.parameters, result.growth_rate) == ("none", 8, None)
+    assert -2465.28 < result.log_likelihood < -2465.2
+    assert abs(result.gap) < 0.02
+    assert not result.model.root_covariance.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dims", "sisters", "least"),
+    [
+        (1, "independent", -15043.68),
+        (2, "independent", -14482.24),
+        (3, "independent", -14425.80),
+        (1, "coupled", -14540.15),
+        (2, "coupled", -14448.37),
+    ],
+)
+def test_real_colonies_reach_their_reference_scores(data, dims, sisters, least):
+    forest = lj.read(data / "tables" / "yamauchi2022_glu37.csv")
+    result = lj.fit(forest, dims=dims, sisters=sisters, correction="none")
+    print(result, result.reached, result.model.eigenvalues, result.model.root_mean)
+    assert result.log_likelihood > least - 0.1
+    assert_allclose(result.score(), result.log_likelihood, atol=1e-3)
+
+
+def dense_rank(dims, coupled, one_root, parent):
+    """The rank of the Jacobian of the dense mean and covariance of log τ."""
+    model = replace(
+        random_gaussian(np.random.default_rng(1), dims, coupled=coupled), C=np.ones(dims)
+    )
+    model = replace(model, root_covariance=model.root_covariance * (not one_root))
+    read = np.kron(np.eye(len(parent)), model.C)
+
+    def moments(model):
+        mean, covariance = dense_prior(model, parent)
+        covariance = read @ covariance @ read.T + model.noise_variance * np.eye(len(parent))
+        return np.append(read @ mean + model.offset, covariance)
+
+    names = ["A", "offset", "state_variance", "noise_variance", "root_mean"]
+    names += ["shared_covariance"] * coupled + ["root_covariance"] * (not one_root)
+    columns = []
+    for name in names:
+        value = getattr(model, name)
+        for step in np.eye(value.size).reshape(-1, *value.shape):
+            step = step + step.T if name.endswith("covariance") else step
+            columns.append(moments(replace(model, **{name: value + 1e-30j * step})).imag * 1e30)
+    return np.linalg.matrix_rank(columns, rtol=1e-11)
+
+
+@pytest.mark.parametrize("dims", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("coupled", "one_root", "sisters"),
+    [
+        (False, False, True),
+        (False, True, True),
+        (True, False, True),
+        (True, True, True),
+        (False, False, False),
+    ],
+)
+def test_the_parameter_count_is_the_rank_of_the_jacobian(dims, coupled, one_root, sisters):
+    parent = (np.arange(63) - 1) // 2 if sisters else np.arange(12) - 1
+    space = GaussianSpace(dims=dims, correction="none", coupled=coupled, one_root=one_root)
+    assert identified_parameters(space, 2 * dims + 2, sisters) == dense_rank(
+        dims, coupled, one_root, parent
+    )
+
+
+@pytest.mark.parametrize("dims", [0, 1, 2, 3, 4, 5])
+def test_the_parameter_count_follows_its_formula(dims):
+    def count(**options):
+        return identified_parameters(
+            GaussianSpace(dims=dims, correction="none", **options), 2 * dims + 2, True
+        )
+
+    plain, symmetric = dims**2 + 3 * dims + 2, dims * (dims + 1) // 2
+    assert (count(), count(one_root=True)) == (plain, plain - symmetric)
+    assert (count(coupled=True), count(coupled=True, one_root=True)) == (plain + dims, plain)
+
+
+@pytest.mark.slow
+def test_corrections_recover_the_offset_that_none_misses():
+    forest = lj.simulate(TRUTH, end_time=6.5, roots=150, seed=0)
+    assert len(forest) > 40_000
+    for correction in ("censoring", "growth"):
+        model = lj.fit(forest, dims=1, correction=correction).model
+        print(len(forest), correction, model.A, model.offset)
+        assert abs(model.offset) < 0.03
+        assert abs(model.A[0, 0] - 0.7) < 0.04
+    assert lj.fit(forest, dims=1, correction="none").model.offset < -0.1
+
+
+def test_compare_ranks_both_kinds_and_scores_held_out_trees(forest):
+    table = lj.compare(forest, states=[1], dims=[0, 1], sisters="independent", held_out=0.1)
+    frame = table.to_frame()
+    assert table[0].name == "1 dimension"
+    assert frame.bic.is_monotonic_increasing
+    assert frame.held_out.idxmax() == 0
+    assert {result.correction for result in table} == {"censoring"}
+    assert table[0].forest.trees == 18
+    assert jax.tree.leaves(table[0].to_dict())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("truth", "name"),
+    [
+        (
+            lj.Discrete(
+                transition=[[0.85, 0.15], [0.15, 0.85]], lifetime=lj.Gamma(shape=60, rate=[80, 40])
+            ),
+            "2 gamma states",
+        ),
+        (
+            lj.Gaussian(A=0.8, state_variance=0.05, noise_variance=0.01, root_covariance=0.14),
+            "1 dimension",
+        ),
+    ],
+)
+def test_compare_picks_the_true_model(truth, name):
+    forests = lj.simulate(truth, generations=7, roots=6, replicates=20, seed=0)
+    picked = [
+        lj.compare(forest, dims=[0, 1, 2], states=[1, 2, 3], restarts=8)[0].name
+        for forest in forests
+    ]
+    print(picked.count(name))
+    assert picked.count(name) >= 18
