@@ -226,13 +226,15 @@ def _next_step(above: dict[str, bool], result: Result, forest: Forest) -> str:
     if result.status in ("max_steps", "decreased"):
         return "the fit did not converge, so see to that first"
     better, _ = choose(scheme, "auto", removal_rate=False, death=bool(settings["death"]))
-    inexact = result.correction not in (better, "retrospective") and scheme.growing
+    matters = scheme.growing or result.correction in ("growth", "tilt")
+    inexact = matters and result.correction not in (better, "retrospective")
     discrete = settings["dims"] is None
     size = settings["states"] if discrete else settings["dims"]
     larger = f"--{'states' if discrete else 'dims'} {size + 1}"
     steps = []
     if above.get("sister") and settings["sisters"] != "coupled":
-        steps.append("--sisters coupled" if size > discrete else f"{larger} --sisters coupled")
+        stateless = size == (1 if discrete else 0)
+        steps.append(f"{larger} --sisters coupled" if stateless else "--sisters coupled")
     if inexact:
         steps.append(f"--correction {better}")
     if steps:

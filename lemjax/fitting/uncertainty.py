@@ -30,6 +30,7 @@ _WIDEST = 2.5
 _BOUNDARY = "the estimate lies at or next to a boundary"
 _FLAT = "the likelihood is flat in this direction, so the data does not determine it"
 _BASIS = "it depends on the basis of the state, which is not identified; use the eigenvalues"
+_CLOSE = "eigenvalues lie within each other's error, where only a bootstrap can bound them"
 _NO_RATE = "the model, or one within its error, has no growth rate"
 _ROOT_LAW = ("root", "root_mean", "root_covariance")
 _PREFIXES = ("no interval for ", "no intervals: ", "the bootstrap: ")
@@ -126,6 +127,7 @@ def _bounded(
     if method == "information":
         bounds = quantities.free(centre) + ndtri(_TAILS)[:, None] * errors.standard
         reasons[_BOUNDARY] |= quantities.bounded & (errors.standard > _WIDEST)
+        reasons[_CLOSE] = _unresolved(quantities, errors)
     else:
         drawn = bootstrap(result, quantities, method, replicates, seed, executor)
         scores = quantities.free(drawn.vectors)
@@ -147,6 +149,21 @@ def _bounded(
     still = errors.constant & (np.ptp(bounds, axis=0) < 1e-9)
     bounds = np.where(still, centre, quantities.natural(bounds))
     return _attach(result, quantities, bounds, reasons, notes)
+
+
+def _unresolved(quantities: Quantities, errors: Errors) -> Entries:
+    """Eigenvalues whose intervals overlap. Where two meet, they split like a square root."""
+    entries = np.zeros_like(errors.flat)
+    if "eigenvalues" in quantities.shapes:
+        values, standard, close = (
+            quantities.split(vector)["eigenvalues"]
+            for vector in (quantities.estimate, errors.standard, entries)
+        )
+        reach = ndtri(_TAILS[1]) * np.linalg.norm(standard, axis=1)
+        distance = np.linalg.norm(values[:, None] - values, axis=2)
+        np.fill_diagonal(distance, np.inf)
+        close[(distance < reach[:, None] + reach).any(1)] = True
+    return entries
 
 
 def _biased(result: Result) -> bool:
