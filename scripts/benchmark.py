@@ -188,7 +188,8 @@ def main() -> None:
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no case {', '.join(sorted(unknown))}; choose from {', '.join(CASES)}")
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, jax {version('jax')}"
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, jax {version('jax')}"
     )
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(Path(scratch), arguments.data)

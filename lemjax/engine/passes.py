@@ -78,9 +78,8 @@ def _as_one_kernel(loop: Callable, *arguments: PyTree) -> PyTree:
 
     The tag marks the call that made an array. It is only a hint, and other backends ignore it.
     """
-    leaves, structure = jax.tree.flatten(jax.jit(loop)(*arguments))
     tag = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten([tag(leaf) for leaf in leaves])
+    return jax.tree.map(tag, jax.jit(loop)(*arguments))
 
 
 def _accumulate(

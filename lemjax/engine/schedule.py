@@ -5,7 +5,7 @@ each family has ``daughters`` slots. Slots are numbered flat in (step, daughter,
 and the roots' slots follow them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -37,12 +37,12 @@ class Shape(NamedTuple):
 class Schedule(NamedTuple):
     """Where each message comes from. The last axis has length 1, or one entry per lane."""
 
-    family: Int[np.ndarray, "steps daughters width lanes"]
+    family: Int[Any, "steps daughters width lanes"]
     """The family that a slot's cell is the mother of; ``steps * width`` if there is none."""
-    root_family: Int[np.ndarray, "roots lanes"]
-    mother: Int[np.ndarray, "steps width lanes"]
+    root_family: Int[Any, "roots lanes"]
+    mother: Int[Any, "steps width lanes"]
     """The slot of each family's mother."""
-    cell: Int[np.ndarray, "slots lanes"]
+    cell: Int[Any, "slots lanes"]
     """The cell in each slot, or ``EMPTY`` or ``UNLISTED``."""
 
 

@@ -15,6 +15,9 @@ IDLE, RUNNING, CONVERGED, MAX_STEPS, DECREASED, FAILED = range(6)
 _NAMES = {CONVERGED: "converged", MAX_STEPS: "max_steps", DECREASED: "decreased", FAILED: "failed"}
 _LONGEST_STEP = 1.0
 _PATIENCE = 200
+"""The steps for which a user's optimiser may stay well below its best."""
+_TERM_SIZE = 200
+"""About the size of the terms that cancel in one cell's log-density."""
 
 
 class Outcome(NamedTuple):
@@ -84,23 +87,23 @@ class Ascent:
         self._evaluations += running
         finite = np.isfinite(value + gradient.sum(1) + em.sum(1))
         gain = np.where(finite, value - self._at.value, -np.inf)
-        rounding = (
-            2 * self._epsilon * (np.abs(np.where(finite, value, self._at.value)) + self._cells)
-        )
-        tolerance = self._tolerance + rounding
+        tolerance = self._tolerance + self._epsilon * self._cells
+        # Where rounding hides a gain, as in float32, the gradient still shows the way.
+        rounding = self._epsilon * (np.abs(np.where(finite, value, 0)) + _TERM_SIZE * self._cells)
+        doubt = 2 * (slack + self._slack) + np.where(rounding > self._tolerance / 10, rounding, 0)
 
         enough = np.maximum(0.02 * np.minimum(np.abs(gain), 1e3), tolerance / 10)
         unsettled = running & finite & (slack > enough) & (self._sweeps < 40)
         self._sweeps = np.where(unsettled, self._sweeps + 1, 0)
         running &= ~unsettled
-        rose = gain >= -2 * (slack + self._slack) if self._directions.searched else True
+        rose = gain >= -doubt if self._directions.searched else True
         accepted = running & finite & rose
         if (running & ~accepted).any():
             self._shorten(running & ~accepted, gain, tolerance)
         if accepted.any():
             new = Position(self.trial, value, gradient, em)
             self._slack[accepted] = slack[accepted]
-            self._accept(accepted, new, health, gain, tolerance)
+            self._accept(accepted, new, health, np.maximum(np.abs(gain) - doubt, 0), tolerance)
         moving = running & (self.status == RUNNING)
         target = self._at.theta + self._length[:, None] * self._direction
         self.trial = np.where(moving[:, None], target, self.trial)
@@ -110,7 +113,7 @@ class Ascent:
         lanes: Lanes,
         found: Position,
         health: np.ndarray,
-        gain: np.ndarray,
+        change: np.ndarray,
         tolerance: np.ndarray,
     ) -> None:
         assert self._health is not None
@@ -139,12 +142,12 @@ class Ascent:
             self._aim(lanes, proposal, cautious=False)
             self._retreat(lanes & ~(inner(new.gradient, proposal) > 0))
             promise = inner(new.gradient, self._direction)
-            quiet, needed = (np.abs(gain) < 10 * tolerance) & (promise < tolerance), 2
+            quiet, needed = (change < 10 * tolerance) & (promise < tolerance), 2
         else:
             self._direction[lanes], self._length[lanes] = proposal[lanes], 1
             # A small gain may only mean a small learning rate, so the gradient must agree.
             flat = inner(new.gradient, new.em) < 10 * tolerance
-            quiet, needed = (np.abs(gain) < tolerance) & flat, 5
+            quiet, needed = (change < tolerance) & flat, 5
         self._calm = np.where(lanes, (self._calm + 1) * quiet, self._calm)
         spent = lanes & (self._steps >= self._limit)
         self.status[spent] = MAX_STEPS

@@ -127,7 +127,8 @@ def compare(
         dims = () if discrete_only else range(not offset, 4)
     if _sizes(states) and _sizes(dims) and forest.known_state.max() >= 0:
         raise InputError(
-            "known_state is evidence for discrete models only, so the scores of the two kinds cannot be compared"
+            "known_state is evidence for discrete models only, so the scores of the two kinds "
+            "cannot be compared"
         )
     if (family is not None and not _sizes(states)) or (not offset and not _sizes(dims)):
         raise InputError("family needs candidates in states, and offset needs candidates in dims")
@@ -135,8 +136,9 @@ def compare(
     settings = (sisters,) if sisters is not None else SISTERS if pairs else SISTERS[:1]
     sizes: list[dict[str, Any]] = [{"states": size, "family": family} for size in _sizes(states)]
     sizes += [{"dims": size, "offset": offset} for size in _sizes(dims)]
+    options["correction"] = correction
     candidates = [
-        Options(**options | size | {"correction": correction, "sisters": setting})
+        Options(**options | size, sisters=setting)
         for size in sizes
         for setting in (
             SISTERS[:1] if size.get("states") == 1 or size.get("dims") == 0 else settings

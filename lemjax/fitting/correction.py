@@ -51,9 +51,7 @@ def contradictions(scheme: Scheme, correction: str, *, death: bool) -> list[str]
     better = "censoring" if scheme.aged else "growth" if scheme.growing else "none"
     found = []
     if correction == "censoring" and scheme.ageless and scheme.aged:
-        found.append(
-            f"{scheme.ageless} unfinished cells have no age, and give no evidence under censoring"
-        )
+        found.append(f"{scheme.ageless} unfinished cells have no age, so censoring leaves them out")
     elif correction == "censoring" and better == "growth":
         found.append(
             "unfinished cells have no ages, so censoring leaves the survivorship bias uncorrected; "
@@ -61,8 +59,8 @@ def contradictions(scheme: Scheme, correction: str, *, death: bool) -> list[str]
         )
     elif correction == "none" and scheme.growing:
         found.append(
-            "the correction none on growing trees gives uncorrected estimates: fast states and short "
-            f"cycles are overrepresented (survivorship bias); use {better}"
+            "the correction none on growing trees gives uncorrected estimates: fast states and "
+            f"short cycles are overrepresented (survivorship bias); use {better}"
         )
     elif correction in ("growth", "tilt") and not scheme.growing:
         found.append(f"{correction} assumes a growing population, but {scheme.shape}; use {better}")
@@ -72,8 +70,8 @@ def contradictions(scheme: Scheme, correction: str, *, death: bool) -> list[str]
         )
     elif correction == "tilt":
         found.append(
-            "tilt corrects the lifetimes only: with hidden states the transitions stay biased towards "
-            f"fast states; {better} corrects both"
+            "tilt corrects the lifetimes only: with hidden states the transitions stay biased "
+            f"towards fast states; {better} corrects both"
         )
     if scheme.died and not death:
         found.append(

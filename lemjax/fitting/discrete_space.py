@@ -260,7 +260,7 @@ class DiscreteSpace(Space):
         floored = (spread < 1.001) & (complete >= 0.5) & (self.family is not Exponential)
         faults += [
             f"the spread of state {state} sits at the floor of {problem.scales.floor[0]:.3g} that "
-            "the data's resolution sets: it rests on tied durations; try fewer states or finer frames"
+            "the data's resolution sets: it rests on tied durations; try fewer states"
             for state in np.flatnonzero(floored)
         ]
         faults += floored_features(point.model.features, problem.scales)

@@ -7,6 +7,7 @@ parameters, with the same fixed points as the likelihood.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -40,11 +41,12 @@ class Expectation(NamedTuple):
 def expect(
     model: Discrete, rate: Array | None, data: Data, correction: str, ring: Semiring
 ) -> Expectation:
-    laws, pull_back = jax.vjp(lambda *point: apparent_laws(*point, data, correction), model, rate)
+    laws, pull_back = jax.vjp(partial(apparent_laws, data=data, correction=correction), model, rate)
     smoothed = smooth(laws, data, ring)
     counts = jax.tree.map(jnp.multiply, laws, smoothed.gradient)
     counts = counts._replace(log_evidence=smoothed.gradient.log_evidence)
-    return Expectation(smoothed.log_likelihood, *pull_back(smoothed.gradient), counts)
+    gradient, rate_gradient = pull_back(smoothed.gradient)
+    return Expectation(smoothed.log_likelihood, gradient, rate_gradient, counts)
 
 
 def cells_of(expectation: Expectation, data: Data, *wanted: int) -> Float[Array, "states lanes"]:
@@ -83,7 +85,7 @@ def _law(
     return jnp.where(free, moved * share / jnp.where(total > 0, total, 1), law)
 
 
-def hazard_step(hazard: Array, gradient: Array, events: Array) -> Array:
+def hazard_step(hazard: Array, gradient: Any, events: Array) -> Array:
     """Events over exposure, where the gradient is events / hazard − exposure."""
     exposure = events - hazard * gradient
     return jnp.where(exposure > 0, hazard * events / jnp.where(exposure > 0, exposure, 1), hazard)
@@ -136,6 +138,7 @@ def maximise(
     slope, links, joint = gradient.transition, counts.transition, None
     if model.joint is not None:
         # A daughter who draws from the marginal has an unseen sister, whose state is imputed.
+        assert gradient.joint is not None
         slope = gradient.joint + slope[:, :, None]
         slope = (slope + slope.swapaxes(1, 2)) / 2
         links = model.joint * slope

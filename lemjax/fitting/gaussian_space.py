@@ -232,8 +232,8 @@ class GaussianSpace(Space):
         if distance**2 + model.root_covariance.sum() > (_WILD * scales.spread[0]) ** 2:
             notes.append(
                 "the fitted law of the roots lies far outside the data: their own cycles were not "
-                "seen, so it is free to describe the first generation instead; do not interpret the "
-                "roots' states"
+                "seen, so it is free to describe the first generation instead; do not interpret "
+                "the roots' states"
             )
         return Diagnosis(bool(faults), faults + notes)
 

@@ -64,6 +64,7 @@ def maximise(
 
     features = model.features
     if features is not None:
+        assert features.loading is not None
         assert gradient.features is not None
         assert gradient.features.loading is not None
         assert smoothed.measured is not None

@@ -174,9 +174,11 @@ def objective(space: Space) -> Callable[[Array, Any], Array]:
     """The log-likelihood of one lane as a differentiable function of θ."""
 
     def both(theta: Array, context: Any) -> tuple[Array, Array]:
-        context = _opened(context)
-        dtype = context[1].centre.dtype
-        found, _ = space.evaluate(theta[:, None].astype(dtype), *context, jnp.ones(1, dtype))
+        data, scales, sites = _opened(context)
+        dtype = scales.centre.dtype
+        found, _ = space.evaluate(
+            theta[:, None].astype(dtype), data, scales, sites, jnp.ones(1, dtype)
+        )
         return found.value[0].astype(theta.dtype), found.gradient[:, 0].astype(theta.dtype)
 
     @jax.custom_jvp

@@ -220,6 +220,7 @@ def _follow(init: Any, given: dict[str, Any]) -> None:
     """Fill in what the starting model settles, and refuse what contradicts it."""
     if not isinstance(init, Discrete | Gaussian):
         raise InputError(f"init must be a Discrete or Gaussian model; got {type(init).__name__}")
+    has: dict[str, Any]
     if isinstance(init, Discrete):
         has = {"states": init.states, "dims": None, "family": type(init.lifetime)}
         has |= {} if init.joint is None else {"sisters": "coupled"}

@@ -47,7 +47,7 @@ class Pool:
             directions = Optax(options.optimizer, lanes, size, objective, lambda: self._context)
         self._ascent = Ascent(directions, lanes, size, options.tolerance, np.finfo(self._dtype).eps)
         self._queue: deque[tuple[_Round, int, np.ndarray]] = deque()
-        self._occupants: list[tuple[_Round, int] | None] = [None] * lanes
+        self._occupants: list[Any] = [None] * lanes
         self._kept = np.zeros(lanes)
 
         first = problems[0].arrays(layout.sizes, self._dtype)
@@ -72,7 +72,7 @@ class Pool:
             if not any(self._occupants):
                 return
             self._turn()
-            for lane in np.flatnonzero(self._ascent.status > RUNNING):
+            for lane in np.flatnonzero(self._ascent.status > RUNNING).tolist():
                 job, position = self._occupants[lane]
                 self._occupants[lane] = None
                 job.outcomes[position] = self._ascent.finish(lane)

@@ -1,7 +1,7 @@
 """One forest made ready for one space: checked, measured, and packed to given sizes."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -50,7 +50,7 @@ class Problem:
         if not len(times):
             raise InputError(
                 "no cell has a complete cycle (a known birth and a division), so there is no "
-                "division time to fit; if the table lists only completed cycles, use leaves=divided"
+                "division time to fit; for a table of completed cycles, set leaves to divided"
             )
         self.depth = int(forest.generation[-1])
         self.deaths = int(np.count_nonzero(forest.fate == DIED))
@@ -90,7 +90,7 @@ class Problem:
     @cached_property
     def _blocks(self) -> list[_Block]:
         kind, time, known = self._cells
-        blocks = []
+        blocks: list[_Block] = []
         for held in self.space.blocks():
             members = np.flatnonzero(np.logical_or.reduce([kind == each for each in held]))
             first = row = np.arange(len(members))
@@ -124,7 +124,7 @@ class Problem:
 
             def column(
                 of: np.ndarray,
-                filler: float,
+                filler: Any,
                 as_type: type,
                 *,
                 at: tuple = (place, block.first, size),
@@ -163,7 +163,7 @@ def _feature_scales(names: tuple[str, ...], values: np.ndarray) -> Float[np.ndar
             varied = both.sum() > 2 and np.ptp(column[both]) > 0 and np.ptp(earlier[both]) > 0
             if varied and abs(np.corrcoef(column[both], earlier[both])[0, 1]) > 1 - 1e-9:
                 raise InputError(
-                    f"the feature {name} duplicates {other}, and would count the same evidence twice"
+                    f"the feature {name} duplicates {other}, so its evidence would count twice"
                 )
         floor = max(resolution(seen) / 12**0.5, 0.01 * seen.std())
         scales[:, index] = seen.mean(), seen.std(), floor

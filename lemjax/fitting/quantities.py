@@ -33,7 +33,7 @@ class Quantities:
         self.estimate = self.vector(model, result.growth_rate, result.removal_rate)
         self._features = () if model.features is None else model.features.names
 
-        positive = [*_POSITIVE, *(f"{name}_sd" for name in self._features)]
+        positive = [*_POSITIVE, *(f"feature_{name}_sd" for name in self._features)]
         if not isinstance(model, Gaussian):
             family = type(model.lifetime)
             positive += [name for name in field_names(family) if name not in family.real_fields]
@@ -71,7 +71,7 @@ class Quantities:
     def basis_dependent(self) -> Entries:
         """The entries that change when a continuous state of several dimensions is turned."""
         turnable = isinstance(self._model, Gaussian) and self._model.dims > 1
-        names = [*_IN_STATE_BASIS, *(f"{name}_loading" for name in self._features)]
+        names = [*_IN_STATE_BASIS, *(f"feature_{name}_loading" for name in self._features)]
         return self.mask(names if turnable else ())
 
     @np.errstate(all="ignore")

@@ -20,7 +20,6 @@ from lemjax.forest import Forest
 from lemjax.io.atomic import PathLike
 from lemjax.models import inference
 from lemjax.models.discrete import Discrete
-from lemjax.models.gaussian import Gaussian
 from lemjax.models.lifetimes import Lifetime, family_name
 
 if TYPE_CHECKING:
@@ -91,7 +90,7 @@ class Result:
     @property
     def approximate(self) -> bool:
         """Whether the log-likelihood comes from expectation propagation."""
-        return isinstance(self.model, Gaussian) and self.correction != "none"
+        return bool(self.settings["dims"]) and self.correction != "none"
 
     @property
     def trace(self) -> np.ndarray:

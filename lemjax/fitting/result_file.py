@@ -55,8 +55,8 @@ def _own(model: Discrete | Gaussian) -> dict[str, np.ndarray]:
     if isinstance(model, Discrete):
         with jax.enable_x64():
             values |= {"mean": model.mean, "sd": model.lifetime.sd}
-    else:
-        values["eigenvalues"] = np.stack([model.eigenvalues.real, model.eigenvalues.imag], axis=1)
+    pairs = [(mode.eigenvalue.real, mode.eigenvalue.imag) for mode in modes(model)]
+    values["eigenvalues"] = np.reshape(pairs, (-1, 2))
     return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
 
@@ -71,7 +71,7 @@ def estimates(model: Discrete | Gaussian) -> dict[str, np.ndarray]:
     if isinstance(model, Discrete):
         values |= {name: value for name, value in _lifetime(model).items() if name not in values}
     for name, law in (model.features.to_dict() if model.features else {}).items():
-        values |= {f"{name}_{part}": np.asarray(value) for part, value in law.items()}
+        values |= {f"feature_{name}_{part}": np.asarray(value) for part, value in law.items()}
     return values
 
 
@@ -140,7 +140,7 @@ def decode(content: Any, family: type[Lifetime] | None) -> dict[str, Any]:
         )
     try:
         model = None if content["model"] is None else decode_model(content["model"], family)
-        fields = {name: ({"intervals": None} | content)[name] for name in _STORED}
+        fields: dict[str, Any] = {name: ({"intervals": None} | content)[name] for name in _STORED}
         if isinstance(model, Discrete) and "lifetime" in content["model"]:
             fields["settings"] = fields["settings"] | {"family": type(model.lifetime)}
         score = fields["log_likelihood"]

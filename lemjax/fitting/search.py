@@ -178,7 +178,9 @@ def _conclude(prepared: Prepared, outcomes: Outcomes, options: Options) -> Resul
     warnings += [_ADVICE[best.status]] if best.status in _ADVICE else []
     parameters, complete = space.parameters(problem), len(problem.sorted_durations)
     if complete < 2 * parameters:
-        warnings.append(f"only {complete} complete cycles support {parameters} parameters")
+        warnings.append(
+            f"there are too few complete cycles ({complete}) for {parameters} parameters"
+        )
     scores = np.sort([outcome.value for found in outcomes.values() for outcome in found])[::-1]
     reached = int(np.count_nonzero(scores > best.value - SAME_OPTIMUM))
     if reached == 1 and options.count_starts(space) > 1:
@@ -231,9 +233,7 @@ def conclude(
         notes = [f"there is no growth rate: {reason}"] if rate is None else []
         given = options.growth_rate if result.correction in TILTED else None
         if given and rate and abs(rate / given - 1) > 0.1:
-            notes.append(
-                f"the fitted model grows at {rate:.4g}, far from the given growth rate of {given:.4g}"
-            )
+            notes.append(f"the fitted model grows at {rate:.4g}, far from the given {given:.4g}")
         results[index] = dataclasses.replace(
             result, growth_rate=rate, warnings=(*result.warnings, *notes)
         )

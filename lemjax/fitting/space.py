@@ -30,17 +30,17 @@ Parts = dict[str, Any]
 class Scales(NamedTuple):
     """The sizes in a forest that make coordinates free of its units."""
 
-    centre: Float[Array, " lanes"]
+    centre: Float[Any, " lanes"]
     """The mean log duration of complete cells."""
-    spread: Float[Array, " lanes"]
+    spread: Float[Any, " lanes"]
     """The standard deviation of those log durations."""
-    floor: Float[Array, " lanes"]
+    floor: Float[Any, " lanes"]
     """The least standard deviation that a lifetime may have."""
-    rate: Float[Array, " lanes"]
+    rate: Float[Any, " lanes"]
     """The removal rate or λ, where the user gave one."""
-    feature_mean: Float[Array, "features lanes"]
-    feature_sd: Float[Array, "features lanes"]
-    feature_floor: Float[Array, "features lanes"]
+    feature_mean: Float[Any, "features lanes"]
+    feature_sd: Float[Any, "features lanes"]
+    feature_floor: Float[Any, "features lanes"]
 
 
 class Point(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from lemjax.errors import InputError
 from lemjax.models.values import as_floats, namespace, require
@@ -18,9 +18,9 @@ class Features(eqx.Module):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    mean: Float[Array, "features ..."]
-    sd: Float[Array, "features ..."]
-    loading: Float[Array, "features dims"] | None = None
+    mean: Float[Any, "features ..."]
+    sd: Float[Any, "features ..."]
+    loading: Float[Any, "features dims"] | None = None
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
         """The mapping that the models' constructors take."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from lemjax.engine.passes import total
 from lemjax.models.discrete import Discrete
 
 _SQUARINGS = 40
@@ -28,7 +29,7 @@ def perron(matrix: Float[Array, "states states ..."]) -> tuple[Array, Array, Arr
     )
 
     def square(power: Array, _: None) -> tuple[Array, None]:
-        power = sum(power[:, inner, None] * power[inner] for inner in range(states))
+        power = total(power[:, inner, None] * power[inner] for inner in range(states))
         return power / power.sum((0, 1)), None
 
     # The shift makes the powers converge for periodic matrices too.

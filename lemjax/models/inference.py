@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from lemjax.engine.passes import total
 from lemjax.errors import InputError, require_choice
 from lemjax.forest import Forest, Traced
 from lemjax.models import discrete_passes, propagation
@@ -125,7 +126,7 @@ def one_lane(model: Any, rate: Any, cells: Traced, correction: str) -> tuple[Any
 
 def _inner(gradient: Any, tangent: Any) -> Array:
     products = jax.tree.map(lambda slope, step: (slope * step).sum(), gradient, tangent)
-    return sum(jax.tree.leaves(products))
+    return total(jax.tree.leaves(products))
 
 
 # By Fisher's identity the E-step is the gradient, so autodiff never has to reverse a scan.
@@ -136,7 +137,8 @@ def _discrete_score(laws: Laws, data: Data) -> Array:
 
 @_discrete_score.defjvp
 def _discrete_score_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    smoothed = discrete_passes.smooth(*primals, LOG)
+    laws, data = primals
+    smoothed = discrete_passes.smooth(laws, data, LOG)
     return smoothed.log_likelihood[0], _inner(smoothed.gradient, tangents[0])
 
 
@@ -216,7 +218,7 @@ def posterior(
     removal_rate: ArrayLike | None = None,
     growth_rate: ArrayLike | None = None,
 ) -> Float[Array, "cells states"] | Moments:
-    """Each cell's state probabilities, or the ``mean`` and ``covariance`` of her continuous state."""
+    """Each cell's state probabilities, or her continuous state's ``mean`` and ``covariance``."""
     return _cells("posterior", model, forest, correction, removal_rate, growth_rate)
 
 

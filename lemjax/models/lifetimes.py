@@ -201,7 +201,7 @@ class LogNormal(Lifetime):
         return self.mean * namespace(self.sigma).expm1(self.sigma**2) ** 0.5
 
     def log_laplace(self, rate: ArrayLike) -> Float[Array, " states"]:
-        return jnp.where(rate < 0, jnp.inf, super().log_laplace(rate))
+        return jnp.where(jnp.asarray(rate) < 0, jnp.inf, super().log_laplace(rate))
 
     def sample(self, generator: np.random.Generator, states: np.ndarray) -> np.ndarray:
         return generator.lognormal(np.asarray(self.mu)[states], np.asarray(self.sigma)[states])
@@ -211,7 +211,7 @@ class LogNormal(Lifetime):
         return jnp.exp(self.mu + self.sigma * score), jax.nn.log_softmax(-0.5 * score**2, axis=0)
 
 
-def _log_discount(ratio: Array) -> Array:
+def _log_discount(ratio: Any) -> Array:
     """−log(1 + ratio), and infinite where that has no value."""
     return jnp.where(ratio > -1, -jnp.log1p(jnp.where(ratio > -1, ratio, 0)), jnp.inf)
 

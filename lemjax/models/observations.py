@@ -25,24 +25,24 @@ class Rows(eqx.Module):
     """A block of observations. Only the terms of the listed ``kinds`` are compiled for it."""
 
     kinds: tuple[int, ...] = eqx.field(static=True)
-    kind: Int[Array, "rows lanes"]
-    time: Float[Array, "rows lanes"]
+    kind: Int[Any, "rows lanes"]
+    time: Float[Any, "rows lanes"]
     """Always positive, so that a term that is masked out is still finite."""
-    count: Float[Array, "rows lanes"]
+    count: Float[Any, "rows lanes"]
     """How many cells share the row; 0 for padding."""
-    slot: Int[Array, "rows lanes"] | None
-    known: Int[Array, "rows lanes"] | None
-    features: Float[Array, "features rows lanes"] | None
+    slot: Int[Any, "rows lanes"] | None
+    known: Int[Any, "rows lanes"] | None
+    features: Float[Any, "features rows lanes"] | None
 
 
 class Data(NamedTuple):
     """A forest, or one forest per lane, as the passes read it."""
 
     schedule: Schedule
-    row: Int[Array, "slots lanes"]
+    row: Int[Any, "slots lanes"]
     """Each slot's row in the blocks laid end to end. Row 0 stands for an empty slot."""
     blocks: tuple[Rows, ...]
-    centre: Float[Array, " lanes"]
+    centre: Float[Any, " lanes"]
     """A typical log duration."""
 
 
@@ -82,7 +82,7 @@ def trace_data(cells: Traced, correction: str, death: bool, features: tuple[str,
     schedule = cells.paired_schedule if correction == "growth" else cells.schedule
     cell = jnp.concatenate([jnp.full((1, 1), EMPTY, schedule.cell.dtype), schedule.cell])
 
-    def spread(values: Array, absent: float) -> Array:
+    def spread(values: Any, absent: float) -> Array:
         return jnp.where(cell >= 0, jnp.asarray(values)[cell], absent)
 
     timed = cells.duration > 0

@@ -113,6 +113,7 @@ def sweep(
         log_z, slope, curvature = _removed(
             cavity_mean, cavity_variance, jnp.log(rate) + data.centre
         )
+        assert rate_gradient is not None
         rate_gradient += jnp.where(active, slope, 0).sum(0) / rate
     curvature = jnp.clip(curvature, 0, (1 - least) / cavity_variance)
     narrow = 1 - cavity_variance * curvature

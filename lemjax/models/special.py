@@ -7,6 +7,7 @@ shape costs one small matrix product and an age costs one Horner pass.
 """
 
 from functools import cache, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +50,7 @@ _log.defjvp(lambda primals, tangents: (_log(primals[0]), tangents[0] / primals[0
 
 
 def log(x: ArrayLike) -> Array:
-    """The logarithm in plain arithmetic. XLA's own float64 one stops a CPU loop from vectorising."""
+    """The logarithm in plain arithmetic. XLA's own keeps a CPU loop from vectorising."""
     return _log(jnp.asarray(x) * 1.0)
 
 
@@ -171,7 +172,7 @@ def _mills_table() -> tuple[float, ...]:
     """Powers of t for (z + reach) S(z) / φ(z) on z ≥ 0, where t = (z − reach) / (z + reach)."""
     from scipy.special import erfcx
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         z = _REACH * (1 + t) / (1 - t)
         return (z + _REACH) * np.sqrt(np.pi / 2) * erfcx(z / np.sqrt(2))
 

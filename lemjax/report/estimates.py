@@ -85,8 +85,8 @@ def _discrete(result: Result, found: Estimates) -> list[Any]:
     if model.death_rate is not None:
         rows.append(found.row(f"Death rate (per {unit})", "death_rate"))
     for name in model.features.names if model.features else ():
-        rows.append(found.row(f"{name}: mean", f"{name}_mean"))
-        rows.append(found.row(f"{name}: standard deviation", f"{name}_sd"))
+        rows.append(found.row(f"{name}: mean", f"feature_{name}_mean"))
+        rows.append(found.row(f"{name}: standard deviation", f"feature_{name}_sd"))
     if model.states == 1:
         return [table("Division time", ["", *states], rows)]
     rows.append(found.row("Share of the roots", "root", decimals=3))
@@ -146,9 +146,9 @@ def _continuous(result: Result, found: Estimates) -> list[Any]:
         found.row(f"Roots: covariance with {x}", "root_covariance", i) for i, x in enumerate(axes)
     ]
     for name in model.features.names if model.features else ():
-        timing.append([f"{name}: mean{where}", found.cell(f"{name}_mean")])
-        timing.append([f"{name}: standard deviation", found.cell(f"{name}_sd")])
-        rows.append(found.row(f"{name}: loading", f"{name}_loading"))
+        timing.append([f"{name}: mean{where}", found.cell(f"feature_{name}_mean")])
+        timing.append([f"{name}: standard deviation", found.cell(f"feature_{name}_sd")])
+        rows.append(found.row(f"{name}: loading", f"feature_{name}_loading"))
     blocks: list[Any] = [
         [
             table("Division time", [], timing),

@@ -115,13 +115,17 @@ def _gaussian(values: _Values) -> Iterator[str]:
         rows.append(values.row("state variance", "state_variance"))
         for row, axis in enumerate(axes if model.shared_covariance is not None else ()):
             rows.append(values.row(f"shared by sisters, {axis}", "shared_covariance", row))
-        rows += [values.row(f"{name} loading", f"{name}_loading") for name in values.features]
+        rows += [
+            values.row(f"{name} loading", f"feature_{name}_loading") for name in values.features
+        ]
         note = "\nOther entries fit equally well, so compare fits by their eigenvalues."
         yield table([["", *axes], *rows]) + (note if model.dims > 1 else "")
     rows = [[f"offset (log {values.unit})", values.text("offset")]]
     rows.append(["noise variance", values.text("noise_variance")])
     for name in values.features:
-        rows += [[f"{name} {part}", values.text(f"{name}_{part}")] for part in ("mean", "sd")]
+        rows += [
+            [f"{name} {part}", values.text(f"feature_{name}_{part}")] for part in ("mean", "sd")
+        ]
     yield table(rows)
 
 

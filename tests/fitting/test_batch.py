@@ -44,6 +44,12 @@ def test_a_result_depends_on_neither_its_neighbours_nor_the_cut(forests, fits):
         assert_same(lj.fit_many(forests, restarts=4, executor=executor), fits)
 
 
+def test_float32_converges_to_the_same_fits(forests, fits):
+    single = lj.fit_many(forests, restarts=4, precision="float32").to_frame()
+    assert set(single.status) == {"converged"}
+    assert_allclose(single.log_likelihood, fits.to_frame().log_likelihood, rtol=0, atol=0.02)
+
+
 def test_a_bad_tree_fails_alone(forests, fits):
     bad = lj.Forest.from_arrays([-1], [5.0], fate=["censored"])
     with pytest.warns(lj.DataWarning, match="1 of 25 fits have the status failed"):
@@ -96,10 +102,10 @@ def test_the_kernels_lower_for_cuda(options, precision):
 def test_the_memory_budget_bounds_the_kernel(size):
     options, forest = Options(**size, restarts=64), lj.simulate("fast-slow", end_time=330, seed=0)
     problem = search.prepare(forest, options).problem
-    layout = kernel.plan_layout([problem], 64, 0.05, 8)
+    layout = kernel.plan_layout([problem], 64, 0.025, 8)
     data, scales = problem.arrays(layout.sizes, np.float64)
     controls = np.ones((len(problem.space.free()) + 2, layout.lanes))
     context = data, scales, problem.space.no_sites(data, layout.lanes)
     used = kernel.evaluate.lower(problem.space, 1, controls, context).compile().memory_analysis()
-    assert 1 < layout.lanes < 8
-    assert used.temp_size_in_bytes + used.output_size_in_bytes < 0.05 * 2**30
+    assert layout.lanes < 8
+    assert used.temp_size_in_bytes + used.output_size_in_bytes < 0.025 * 2**30

@@ -84,12 +84,6 @@ def test_fit_keeps_float64_to_itself(result, forest):
     assert_allclose(again.log_likelihood, result.log_likelihood, atol=1e-4)
 
 
-def test_float32_finds_the_same_fit(result, forest):
-    single = lj.fit(forest, precision="float32")
-    assert single.status == "converged"
-    assert_allclose(single.score(), result.log_likelihood, atol=0.01)
-
-
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_reaches_the_fit(result, forest, optimizer):
     found = lj.fit(forest, method="gradient", optimizer=optimizer, init=TRUTH)

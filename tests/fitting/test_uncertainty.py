@@ -122,7 +122,9 @@ def test_additions_and_fixed_parameters():
     forest = lj.simulate(truth, design="chamber", capacity=100, roots=100, end_time=400)
     fixed = {"death_rate": [None, 0.003]}
     fit = lj.fit(forest, init=truth, correction="growth", fixed=fixed, intervals=True)
-    assert_brackets(fit, ["joint", "death_rate", "size_mean", "size_sd", "removal_rate"])
+    assert_brackets(
+        fit, ["joint", "death_rate", "feature_size_mean", "feature_size_sd", "removal_rate"]
+    )
     assert width(fit, "death_rate")[0] > 0 and (bounds(fit, "death_rate")[:, 1] == 0.003).all()
 
 
