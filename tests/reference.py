@@ -114,6 +114,8 @@ def _evidence(model, forest, correction, rate):
         if fate == 0 and timed:
             evidence[cell] = np.array([law.logpdf(time) for law in laws]) - hazard * time
             evidence[cell] -= np.log(laplace) if correction == "tilt" else 0
+        elif fate == 0 and correction == "growth" and forest.parent[cell] >= 0:
+            evidence[cell] = np.log(laplace)
         elif fate != 0 and timed and (correction == "censoring" or dead):
             evidence[cell] = np.array([law.logsf(time) for law in laws]) - hazard * time
             evidence[cell] += np.log(death) if dead else 0

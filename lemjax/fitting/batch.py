@@ -176,7 +176,7 @@ def fit_many(
     if isinstance(forests, Forest):
         raise InputError("fit_many takes a list of forests; use fit for one")
     groups = dict(forests.items() if isinstance(forests, Mapping) else enumerate(forests))
-    settings, tell = Options(**options), progress or (lambda done, total: None)
+    settings, tell = Options.of(options), progress or (lambda done, total: None)
     saving = None if out is None else checkpoint(out, groups, settings, overwrite=overwrite)
     with saving or nullcontext() as journal:
         found = {} if journal is None else dict(journal.found)

@@ -118,7 +118,7 @@ def compare(
         if options.get(name) is not None:
             raise InputError(f"{name} belongs to one model, so compare cannot take it; use fit")
     family, offset = options.pop("family", None), options.pop("offset", True)
-    base, scheme = Options(**options), Scheme(forest)
+    base, scheme = Options.of(options), Scheme(forest)
     given = base.removal_rate is not None
     correction, reason = choose(scheme, base.correction, removal_rate=given, death=bool(base.death))
     if states is None and dims is None:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lemjax.forest import DIED, DIVIDED, Forest
+from lemjax.forest import CENSORED, DIED, DIVIDED, Forest
+from lemjax.survivorship import sample
 
 
 class Scheme:
@@ -11,22 +12,32 @@ class Scheme:
     def __init__(self, forest: Forest) -> None:
         daughters = np.bincount(forest.parent[forest.trees :], minlength=len(forest))
         born = (forest.parent >= 0) | ~np.isnan(forest.duration)
-        ages = forest.duration[born & (forest.fate != DIVIDED)]
-        self.ageless = int(np.isnan(ages).sum())
-        self.aged = bool((ages > 0).any()) and 2 * self.ageless <= len(ages)
+        divided, later = forest.fate == DIVIDED, forest.parent >= 0
         self.chains = bool(daughters.max() <= 1)
-        last = forest.generation[(daughters == 0) & (forest.parent >= 0)]
-        self.level = not self.chains and bool(last.min() == last.max())
-        self.growing = not (self.chains or self.level)
-        self.shape = (
-            "the trees are single lineages"
-            if self.chains
-            else "the trees all end at one generation"
+        # In a mother machine the sisters are flushed out, so only one of each pair divides.
+        single = np.bincount(forest.parent[later & divided]).max(initial=0) <= 1
+        last = forest.generation[(daughters == 0) & later]
+        self.growing = not (single or last.min() == last.max())
+        self.shape = "the trees " + (
+            "are single lineages" if single else "all end at one generation"
         )
+        ages = forest.duration[born & (forest.fate == CENSORED)]
+        unlisted = 2 * np.count_nonzero(divided & (daughters == 0)) * self.growing
+        timed = np.count_nonzero(~np.isnan(ages))
+        self.ageless = len(ages) - timed + int(unlisted)
+        self.aged = bool((ages > 0).any() and self.ageless <= timed)
+        self.many_ageless = self.ageless > 0.05 * timed
         self.died = int(np.count_nonzero(forest.fate == DIED))
         self.died_ageless = int(
             np.count_nonzero(born & (forest.fate == DIED) & np.isnan(forest.duration))
         )
+
+
+def as_fitted(forest: Forest, correction: str) -> Forest:
+    """The cells that a correction scores: under ``retrospective``, a chain for each survivor."""
+    if correction == "retrospective" and not Scheme(forest).chains:
+        return sample(forest, "retrospective")
+    return forest
 
 
 def choose(scheme: Scheme, correction: str, *, removal_rate: bool, death: bool) -> tuple[str, str]:
@@ -50,12 +61,15 @@ def choose(scheme: Scheme, correction: str, *, removal_rate: bool, death: bool) 
 def contradictions(scheme: Scheme, correction: str, *, death: bool) -> list[str]:
     better = "censoring" if scheme.aged else "growth" if scheme.growing else "none"
     found = []
-    if correction == "censoring" and scheme.ageless and scheme.aged:
-        found.append(f"{scheme.ageless} unfinished cells have no age, so censoring leaves them out")
+    if correction == "censoring" and scheme.many_ageless and scheme.aged:
+        found.append(
+            f"{scheme.ageless} unfinished cells have no age or are not listed, so censoring "
+            "leaves them out, which favours fast states"
+        )
     elif correction == "censoring" and better == "growth":
         found.append(
-            "unfinished cells have no ages, so censoring leaves the survivorship bias uncorrected; "
-            "use growth, or give the end time"
+            "most unfinished cells have no ages, so censoring leaves the survivorship bias "
+            "uncorrected; use growth, or give the end time"
         )
     elif correction == "none" and scheme.growing:
         found.append(

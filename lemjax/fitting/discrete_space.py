@@ -81,7 +81,7 @@ class DiscreteSpace(Space):
     def blocks(self) -> tuple[tuple[int, ...], ...]:
         used = (kinds.NOTHING, *kinds.kinds_under(self.correction, self.death))
         groups = (
-            (kinds.NOTHING, kinds.REMOVED, kinds.DEAD_SOMETIME),
+            (kinds.NOTHING, kinds.REMOVED, kinds.DEAD_SOMETIME, kinds.DIVIDED_SOMETIME),
             (kinds.COMPLETE,),
             (kinds.SURVIVED, kinds.DEAD),
         )
@@ -233,8 +233,15 @@ class DiscreteSpace(Space):
         given = jax.tree.map(lambda values: np.asarray(values, float)[..., None], model)
         lacking = [name for name in ("death_rate", "features") if getattr(given, name) is None]
         given = replace(given, **{name: getattr(guess.model, name) for name in lacking})
-        # A coordinate at exactly zero has no gradient, and could never leave.
-        return Point(replace(given, root=given.root + 1e-9), guess.rate)
+        return Point(given, guess.rate)
+
+    def off_boundary(self, theta: np.ndarray) -> np.ndarray:
+        parts = self.split(theta)
+        for name in parts.keys() & {"links", "root", "death_rate", "feature_sd"}:
+            parts[name] = np.maximum(parts[name], 0.01)
+        if self._by_moments:
+            parts["lifetime"][1:] = np.maximum(parts["lifetime"][1:], 0.01)
+        return self.join(parts)
 
     def _order(self, model: Discrete) -> np.ndarray:
         if self.known or self.fixed:
@@ -257,14 +264,24 @@ class DiscreteSpace(Space):
             "parameters mean little; try fewer states"
             for state in np.flatnonzero(complete < 0.5)
         ]
+        floor, times = problem.scales.floor[0], problem.sorted_durations
+        tied = (np.diff(times) == 0).any()
+        cause = "it rests on " + ("tied durations" if tied else "a few nearly equal durations")
         floored = (spread < 1.001) & (complete >= 0.5) & (self.family is not Exponential)
         faults += [
-            f"the spread of state {state} sits at the floor of {problem.scales.floor[0]:.3g} that "
-            "the data's resolution sets: it rests on tied durations; try fewer states"
+            f"the spread of state {state} sits at its floor, {spread[state] * floor:.3g}: {cause}, "
+            "and only the floor keeps the likelihood finite; try fewer states"
             for state in np.flatnonzero(floored)
         ]
         faults += floored_features(point.model.features, problem.scales)
         notes = []
+        laws = to_log_fields(point.model.lifetime)[:, self._order(point.model)]
+        twins = np.argwhere(np.triu((abs(laws[:, None] - laws[..., None]) < 1e-3).all(0), 1))
+        if len(twins) and not (self.features or self.known or self.death or self.fixed):
+            faults.append(
+                f"states {twins[0, 0]} and {twins[0, 1]} have the same lifetimes, so nothing tells "
+                "them apart; try fewer states, or other starts"
+            )
         if self._links_unseen(problem):
             notes.append(
                 "no cell has a listed mother, so this is a mixture fit: the transitions are not "

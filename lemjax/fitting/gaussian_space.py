@@ -70,7 +70,7 @@ class GaussianSpace(Space):
 
     def blocks(self) -> tuple[tuple[int, ...], ...]:
         _, *unfinished = kinds.kinds_under(self.correction, death=False)
-        return ((kinds.NOTHING, kinds.COMPLETE), *((kind,) for kind in unfinished))
+        return ((kinds.NOTHING, kinds.COMPLETE), *([tuple(unfinished)] if unfinished else []))
 
     def merges_rows(self) -> bool:
         return False
@@ -189,17 +189,16 @@ class GaussianSpace(Space):
             name for name in ("shared_covariance", "features") if getattr(given, name) is None
         ]
         given = replace(given, **{name: getattr(guess.model, name) for name in lacking})
-        # A coordinate at exactly zero has no gradient, and could never leave.
-        nudge = 1e-9 * problem.scales.spread**2
-        ridge = nudge * np.eye(self.dims)[..., None]
-        given = replace(
-            given,
-            state_variance=given.state_variance + nudge,
-            noise_variance=np.maximum(given.noise_variance, noise_floor(problem.scales) + nudge),
-            root_covariance=given.root_covariance + ridge,
-            shared_covariance=given.shared_covariance + ridge if self.coupled else None,
-        )
         return guess._replace(model=given)
+
+    def off_boundary(self, theta: np.ndarray) -> np.ndarray:
+        parts, diagonal = self.split(theta), np.diag_indices(self.dims)
+        for name, part in parts.items():
+            if name.endswith("covariance"):
+                part[diagonal] = np.maximum(part[diagonal], 0.1)
+            elif name.endswith(("variance", "sd")):
+                parts[name] = np.maximum(part, 0.1)
+        return self.join(parts)
 
     def without_drift(self, point: Point) -> Gaussian:
         """The same process about the state's fixed point, for a point without a lane axis."""

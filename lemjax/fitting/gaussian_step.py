@@ -53,7 +53,9 @@ def maximise(
     free[:, :dims] = True if free_inheritance is None else free_inheritance
     slope = jnp.concatenate([gradient.A, smoothed.drift_gradient[:, None]], axis=1)
     step = _regression(smoothed.mothers, slope, free)
-    noise = small.identity(dims, model.A) * model.state_variance
+    # Without noise of its own, a component's row of A would never move.
+    own = jnp.maximum(model.state_variance, 0.01 * model.noise_variance)
+    noise = small.identity(dims, model.A) * own
     shared = model.shared_covariance
     if shared is not None:
         assert gradient.shared_covariance is not None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,6 +69,12 @@ class Options:
     precision: str = "float64"
     memory: float = 1.0
 
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Options":
+        if unknown := keywords.keys() - {field.name for field in dataclasses.fields(cls)}:
+            raise TypeError(f"fit has no keyword {', '.join(sorted(unknown))}")
+        return cls(**keywords)
+
     def __post_init__(self) -> None:
         for name, value in self._completed().items():
             object.__setattr__(self, name, value)
@@ -82,8 +88,16 @@ class Options:
         require_count("max_steps", self.max_steps, 1)
         require_count("restarts", 1 if self.restarts is None else self.restarts, 1)
         for name in ("tolerance", "memory", "removal_rate", "growth_rate"):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None or not name.endswith("rate"):
                 _require_positive(name, getattr(self, name))
+        if not isinstance(self.death, bool | np.bool_):
+            raise InputError(f"death must be True or False; got {self.death!r}")
+        if not isinstance(self.offset, bool | np.bool_):
+            raise InputError(
+                "offset must be True or False; hold a value with fixed={'offset': ...}"
+            )
+        if not isinstance(self.fixed, Mapping | None):
+            raise InputError(f"fixed must map parameters' names to values; got {self.fixed!r}")
         if self.optimizer is not None and self.method == "em":
             raise InputError("optimizer is for the methods gradient and both; EM takes none")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -112,6 +126,8 @@ class Options:
                 "give states for a discrete model or dims for a continuous one, not both"
             )
         names = [self.features] if isinstance(self.features, str) else self.features
+        if not isinstance(names, Iterable | None):
+            raise InputError(f"features must be a list of columns; got {names!r}")
         given = {
             name: getattr(self, name) for name in ("states", "dims", "family", "sisters", "death")
         }

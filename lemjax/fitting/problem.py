@@ -29,10 +29,16 @@ class _Block(NamedTuple):
     """One member for each row."""
 
 
+def _central_range(values: Float[np.ndarray, " values"]) -> float:
+    """The width of the middle of sorted values, which outliers do not stretch."""
+    tenth = len(values) // 10
+    return float(values[-1 - tenth] - values[tenth]) or float(values[-1] - values[0])
+
+
 def resolution(values: Float[np.ndarray, " values"]) -> float:
     """The spacing of the grid that sorted values lie on, or 0 if they lie on none."""
     gaps = np.diff(values)
-    gaps = gaps[gaps > 1e-4 * (values[-1] - values[0])]
+    gaps = gaps[gaps > 1e-4 * _central_range(values)]
     if not len(gaps):
         return 0.0
     spacings = gaps.min() / np.arange(1, 5)
@@ -57,7 +63,7 @@ class Problem:
         self.daughters = np.bincount(forest.parent[forest.trees :], minlength=len(forest))
         self.has_sisters = bool(self.daughters.max() > 1)
         self._values = np.array([forest._measurement(name) for name in space.features])
-        floor = max(resolution(times) / 2, 0.01 * times[len(times) // 2])
+        floor = max(min(resolution(times), times[0]) / 2, 0.01 * times[len(times) // 2])
         logs = np.log(times)
         spread = max(logs.std(), 2 * floor * np.exp(-logs.mean()))
         figures = (logs.mean(), spread, floor, np.nan if rate is None else rate)
@@ -165,6 +171,6 @@ def _feature_scales(names: tuple[str, ...], values: np.ndarray) -> Float[np.ndar
                 raise InputError(
                     f"the feature {name} duplicates {other}, so its evidence would count twice"
                 )
-        floor = max(resolution(seen) / 12**0.5, 0.01 * seen.std())
+        floor = max(resolution(seen) / 12**0.5, 0.01 * min(seen.std(), _central_range(seen)))
         scales[:, index] = seen.mean(), seen.std(), floor
     return scales

@@ -6,7 +6,7 @@ import html
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
@@ -16,6 +16,7 @@ import pandas as pd
 
 from lemjax.errors import InputError
 from lemjax.fitting import result_file
+from lemjax.fitting.correction import as_fitted
 from lemjax.forest import Forest
 from lemjax.io.atomic import PathLike
 from lemjax.models import inference
@@ -114,9 +115,19 @@ class Result:
         coupled = ", coupled sisters" if settings["sisters"] == "coupled" else ""
         return f"{size} {noun}{'' if size == 1 else 's'}{coupled}"
 
+    def _matched(self, forest: Forest) -> Forest:
+        """Other cells, made ready for this fit's correction."""
+        if not isinstance(forest, Forest):
+            raise InputError(f"expected a Forest; got {type(forest).__name__}")
+        if self.time_unit and forest.time_unit and self.time_unit != forest.time_unit:
+            raise InputError(
+                f"the fit is in {self.time_unit}, but the cells are in {forest.time_unit}"
+            )
+        return as_fitted(forest, self.correction)
+
     def _apply(self, function: Any, forest: Forest | None = None) -> Any:
         """One of the differentiable functions, under this fit's correction and in float64."""
-        forest = self.forest if forest is None else forest
+        forest = self.forest if forest is None else self._matched(forest)
         if self.model is None:
             raise InputError(f"the fit failed: {self.warnings[-1]}")
         if forest is None:
@@ -236,6 +247,11 @@ class Results(Sequence[Result]):
             return Results(self._results[index], self.groups[index])
         return self._results[index]
 
+    @property
+    def by_group(self) -> dict[Hashable, Result]:
+        """The results by label. Indexing this object goes by position."""
+        return dict(zip(self.groups, self._results, strict=True))
+
     def __len__(self) -> int:
         return len(self._results)
 
@@ -289,6 +305,7 @@ def load(
     """
     content = result_file.read(path)
     try:
-        return from_dict(content, forest=forest, family=family)
+        result = from_dict(content, family=family)
+        return result if forest is None else replace(result, forest=result._matched(forest))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

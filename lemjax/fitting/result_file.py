@@ -100,7 +100,7 @@ def decode_model(content: dict[str, Any], family: type[Lifetime] | None) -> Disc
     if content["kind"] != "discrete":
         raise InputError(f"the model's kind is {content['kind']!r}, not discrete or gaussian")
     family = family if "lifetime" in content else FAMILIES[content["family"]]
-    if family is None:
+    if family is None or family_name(family) != content["family"]:
         name = content["family"]
         raise InputError(
             f"the fit uses the custom family {name}; open it with load(path, family={name})"

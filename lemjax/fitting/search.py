@@ -10,7 +10,7 @@ import numpy as np
 
 from lemjax.errors import InputError
 from lemjax.fitting.ascent import Outcome
-from lemjax.fitting.correction import Scheme, choose, contradictions
+from lemjax.fitting.correction import Scheme, as_fitted, choose, contradictions
 from lemjax.fitting.kernel import Layout
 from lemjax.fitting.options import Options
 from lemjax.fitting.pool import Pool, Search
@@ -18,13 +18,13 @@ from lemjax.fitting.problem import Problem
 from lemjax.fitting.result import Result
 from lemjax.forest import Forest
 from lemjax.models.discrete_evidence import TILTED
-from lemjax.survivorship import sample
 from lemjax.survivorship.counts import counted_growth_rate_or_none
 from lemjax.survivorship.rates import growth_rates_or_reasons
 
 SAME_OPTIMUM = 0.01
 """Starts whose log-likelihoods are this close have reached the same fit."""
 _FINALISTS = 12
+_LONG_LINEAGE = 25
 
 Outcomes = dict[str, list[Outcome]]
 """Each start's outcome, for each method."""
@@ -47,10 +47,15 @@ def prepare(forest: Forest, options: Options) -> Prepared:
     correction, reason = choose(scheme, options.correction, removal_rate=given, death=death)
     warnings = contradictions(scheme, correction, death=death)
     if correction == "retrospective" and not scheme.chains:
-        forest = sample(forest, "retrospective")
+        forest = as_fitted(forest, correction)
         warnings.append(
             f"the trees branch, so retrospective fits one separate lineage for each of their "
             f"{forest.trees} survivors, in which shared ancestors repeat"
+        )
+    if correction == "retrospective" and forest.complete.sum() < _LONG_LINEAGE * forest.trees:
+        warnings.append(
+            "the lineages are short for retrospective: each loses the long cycle that the end cuts "
+            "off, so means come out low; with the survivors' whole trees, use censoring"
         )
     problem = Problem(forest, options.space(forest, correction), options.rate)
     if options.coupled and not problem.has_sisters:
@@ -65,11 +70,14 @@ def prepare(forest: Forest, options: Options) -> Prepared:
 def _starts(problem: Problem, options: Options) -> list[np.ndarray]:
     space, drawn = problem.space, options.count_starts(problem.space) - (options.init is not None)
     with jax.enable_x64():
-        points = [] if options.init is None else [space.adopt(options.init, problem)]
-        points += [space.draw_starts(problem, drawn, options.seed)] if drawn else []
-        return [
-            theta for point in points for theta in np.asarray(space.pack(point, problem.scales)).T
-        ]
+        starts = []
+        if options.init is not None:
+            given = space.pack(space.adopt(options.init, problem), problem.scales)
+            starts.append(space.off_boundary(np.array(given))[:, 0])
+        if drawn:
+            point = space.draw_starts(problem, drawn, options.seed)
+            starts.extend(np.asarray(space.pack(point, problem.scales)).T)
+        return starts
 
 
 def _promise(outcome: Outcome, horizon: float) -> float:
@@ -169,19 +177,24 @@ def _conclude(prepared: Prepared, outcomes: Outcomes, options: Options) -> Resul
     if best.status == "failed":
         raise InputError(
             "no start has a finite log-likelihood: the fixed or known values contradict the data, "
-            "or the starting model lies far from it"
+            "or give a spread below the floor, or the starting model lies far from the data"
         )
     point = space.unpack(best.theta[:, None], problem.scales)
     point = jax.tree.map(lambda values: np.array(values[..., 0]), point)
     diagnosis = space.diagnose(point, best.health, problem)
     warnings = [*forest.warnings, *prepared.warnings, *diagnosis.warnings]
-    warnings += [_ADVICE[best.status]] if best.status in _ADVICE else []
+    # Our own line search fails only against a floor, and then the floor is the cause to report.
+    settled = best.status == "converged" or (
+        best.status == "decreased" and options.optimizer is None
+    )
+    status = "degenerate" if diagnosis.degenerate and settled else best.status
+    warnings += [_ADVICE[status]] if status in _ADVICE else []
     parameters, complete = space.parameters(problem), len(problem.sorted_durations)
     if complete < 2 * parameters:
         warnings.append(
             f"there are too few complete cycles ({complete}) for {parameters} parameters"
         )
-    scores = np.sort([outcome.value for found in outcomes.values() for outcome in found])[::-1]
+    scores = np.max([[outcome.value for outcome in found] for found in outcomes.values()], axis=0)
     reached = int(np.count_nonzero(scores > best.value - SAME_OPTIMUM))
     if reached == 1 and options.count_starts(space) > 1:
         warnings.append(
@@ -198,7 +211,7 @@ def _conclude(prepared: Prepared, outcomes: Outcomes, options: Options) -> Resul
         model=space.publish(point, problem),
         log_likelihood=best.value,
         parameters=parameters,
-        status="degenerate" if diagnosis.degenerate and best.status == "converged" else best.status,
+        status=status,
         steps=len(best.trace) - 1,
         correction_reason=prepared.reason,
         removal_rate=float(point.rate) if space.correction == "growth" else None,

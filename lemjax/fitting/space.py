@@ -124,6 +124,10 @@ class Space(abc.ABC):
     def parameters(self, problem: Problem) -> int:
         """The number of identified parameters of the model."""
 
+    @abc.abstractmethod
+    def off_boundary(self, theta: np.ndarray) -> np.ndarray:
+        """A start moved off any boundary, where EM would take ages to see that it should leave."""
+
     def no_sites(self, data: Data, lanes: int) -> Any:
         return None
 

@@ -73,8 +73,8 @@ def _time_terms(
     if kinds.SURVIVED in rows.kinds or kinds.DEAD in rows.kinds:
         terms[kinds.SURVIVED] = lifetime.log_survival(rows.time) - exposure
     if kinds.REMOVED in rows.kinds or kinds.DEAD_SOMETIME in rows.kinds:
-        # The chance of not dividing, per unit of the hazard that prevented it.
-        undivided = safe_log(-jnp.expm1(lifetime.log_laplace(hazard)))
+        terms[kinds.DIVIDED_SOMETIME] = lifetime.log_laplace(hazard)
+        undivided = safe_log(-jnp.expm1(terms[kinds.DIVIDED_SOMETIME]))
         terms[kinds.REMOVED] = undivided
         if death is not None:
             assert rate is not None

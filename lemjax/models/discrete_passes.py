@@ -156,8 +156,8 @@ def smooth(laws: Laws, data: Data, ring: Semiring) -> Smoothed:
     )
 
 
-def best_assignment(laws: Laws, data: Data) -> Int[Array, "slots lanes"]:
-    """The most probable joint assignment: max-product upwards, then a trace back down."""
+def best_assignment(laws: Laws, data: Data) -> tuple[Int[Array, "slots lanes"], Array]:
+    """The most probable joint assignment and its score: max-product, then a trace back."""
     family = _Family(laws, MAX)
     up, table = _upward(laws, data, family)
     states = len(laws.root)
@@ -177,4 +177,4 @@ def best_assignment(laws: Laws, data: Data) -> Int[Array, "slots lanes"]:
         return best, None, None
 
     roots = jnp.argmax(MAX.lift(laws.root)[:, None] + up.root_inside, axis=0)
-    return downward(data.schedule, roots, step, up.inputs)[0]
+    return downward(data.schedule, roots, step, up.inputs)[0], up.log_likelihood

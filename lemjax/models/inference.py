@@ -21,7 +21,7 @@ from lemjax.models.gaussian import Gaussian
 from lemjax.models.gaussian_passes import Moments
 from lemjax.models.observations import CORRECTIONS, Data, trace_data
 from lemjax.models.semirings import LOG
-from lemjax.models.values import concrete, require
+from lemjax.models.values import as_floats, concrete, require
 
 Model = Discrete | Gaussian
 
@@ -54,7 +54,8 @@ def check_rates(correction: str, removal_rate: Any, growth_rate: Any) -> Any:
         ("removal_rate", removal_rate) if correction == "growth" else ("growth_rate", growth_rate)
     )
     if rate is not None:
-        require((rate > 0) & (rate < np.inf), f"{name} must be a positive number")
+        rate = as_floats(rate, name, ())
+        require(rate > 0, f"{name} must be a positive number")
     return rate
 
 
@@ -171,24 +172,30 @@ def _per_cell(model: Model, rate: Any, cells: Traced, correction: str, output: s
         size = model.state_variance.sum() + jnp.trace(covariance)
         margin = 4 * jnp.finfo(mean.dtype).eps * size * jnp.eye(model.dims)[:, :, None, None]
         by_slot: Any = Moments(mean, (covariance + covariance.swapaxes(0, 1)) / 2 + margin)
-    elif output == "best":
-        by_slot = discrete_passes.best_assignment(
-            apparent_laws(model, rate, data, correction), data
-        )
+        possible = jnp.isfinite(mean).all()
     else:
         laws = apparent_laws(model, rate, data, correction)
-        by_slot = getattr(discrete_passes.smooth(laws, data, LOG), output)
+        if output == "best":
+            by_slot, value = discrete_passes.best_assignment(laws, data)
+        else:
+            smoothed = discrete_passes.smooth(laws, data, LOG)
+            by_slot, value = getattr(smoothed, output), smoothed.log_likelihood
+        possible = jnp.isfinite(value[0])
+        by_slot = jnp.where(possible, by_slot, -1 if output == "best" else jnp.nan)
     cell, count = data.schedule.cell[:, 0], len(cells.row)
     slot = jnp.zeros(count, jnp.int32).at[jnp.where(cell >= 0, cells.row[cell], count)]
     order = slot.set(jnp.arange(len(cell), dtype=jnp.int32), mode="drop")
-    return jax.tree.map(lambda values: jnp.moveaxis(values[..., 0], -1, 0)[order], by_slot)
+    return jax.tree.map(
+        lambda values: jnp.moveaxis(values[..., 0], -1, 0)[order], by_slot
+    ), possible
 
 
 def _cells(output: str, model: Model, forest: Forest, correction: str, *rates: Any) -> Any:
     rate, cells = arguments(model, forest, correction, *rates)
     if isinstance(model, Gaussian) and output != "posterior":
         raise InputError("this is for discrete states; posterior gives a continuous model's means")
-    values = _per_cell(model, rate, cells, correction, output)
+    values, possible = _per_cell(model, rate, cells, correction, output)
+    require(possible, "the data has probability 0 under this model, so there is no posterior")
     return jax.tree.map(lambda padded: padded[: len(forest)], values)
 
 

@@ -19,6 +19,7 @@ SURVIVED = 2  # alive at a known age
 DEAD = 3  # died at a known age
 REMOVED = 4  # left the chamber before dividing, at an age that is not used
 DEAD_SOMETIME = 5  # died in the chamber at an unknown age
+DIVIDED_SOMETIME = 6  # was born and divided in the chamber, at an unknown age
 
 
 class Rows(eqx.Module):
@@ -51,7 +52,7 @@ def kinds_under(correction: str, death: bool) -> tuple[int, ...]:
     if correction == "censoring":
         return (COMPLETE, SURVIVED, DEAD) if death else (COMPLETE, SURVIVED)
     if correction == "growth":
-        return (COMPLETE, REMOVED, DEAD, DEAD_SOMETIME) if death else (COMPLETE, REMOVED)
+        return (COMPLETE, REMOVED, DIVIDED_SOMETIME, *((DEAD, DEAD_SOMETIME) if death else ()))
     return (COMPLETE,)
 
 
@@ -65,6 +66,7 @@ def classify(cells: Any, correction: str, death: bool) -> Int[Array, " cells"]:
     if correction == "growth":
         born = timed | (cells.parent >= 0)
         kind = xp.where(~divided & born, REMOVED, kind)
+        kind = xp.where(divided & born & ~timed, DIVIDED_SOMETIME, kind)
         if death:
             kind = xp.where((cells.fate == DIED) & born, DEAD_SOMETIME, kind)
     if death:

@@ -17,7 +17,7 @@ from lemjax.engine.passes import take, total
 from lemjax.models import special
 from lemjax.models.gaussian import Gaussian
 from lemjax.models.gaussian_passes import Evidence, Smoothed, smooth
-from lemjax.models.observations import COMPLETE, REMOVED, SURVIVED, Data, Rows, joined
+from lemjax.models.observations import COMPLETE, NOTHING, REMOVED, SURVIVED, Data, Rows, joined
 
 Sites = Float[Array, "2 rows lanes"]
 """The precision and shift of each row of the last block, which holds the unfinished cells."""
@@ -60,15 +60,24 @@ def _survived(mean: Array, variance: Array, log_age: Array) -> tuple[Array, Arra
     return log_z, hazard * inverse_sd, hazard * (hazard - score) * inverse_sd**2
 
 
-def _removed(mean: Array, variance: Array, log_rate: Array) -> tuple[Array, Array, Array]:
+def _exposed(
+    mean: Array, variance: Array, log_rate: Array, removed: Array
+) -> tuple[Array, Array, Array]:
+    """The same for a cell that was removed before it divided, or else stayed until it did."""
     nodes = jnp.asarray(_NODES, mean.dtype)[:, None, None]
     weights = jnp.asarray(_WEIGHTS / _WEIGHTS.sum(), mean.dtype)[:, None, None]
-    exposure = jnp.exp(jnp.clip(log_rate + mean + jnp.sqrt(variance) * nodes, -60, 6))
+    exposure = jnp.exp(jnp.clip(log_rate + mean + jnp.sqrt(variance) * nodes, -60, 4))
     stayed = jnp.exp(-exposure)
     series = exposure * (1 - exposure / 2 * (1 - exposure / 3 * (1 - exposure / 4)))
-    z = total(weights * jnp.where(exposure < 1e-3, series, 1 - stayed))
-    slope = total(weights * exposure * stayed) / z
-    return special.log(z), slope, slope**2 - total(weights * exposure * (1 - exposure) * stayed) / z
+    left = jnp.where(exposure < 1e-3, series, 1 - stayed)
+    z = total(weights * jnp.where(removed, left, stayed))
+    per_z = jnp.where(removed, 1, -1) / z
+    slope = total(weights * exposure * stayed) * per_z
+    return (
+        special.log(z),
+        slope,
+        slope**2 - total(weights * exposure * (1 - exposure) * stayed) * per_z,
+    )
 
 
 def sweep(
@@ -98,7 +107,7 @@ def sweep(
         return Sweep(value, smoothed, rate_gradient, None, jnp.zeros_like(value))
 
     assert rows.slot is not None
-    active = ((rows.kind == SURVIVED) | (rows.kind == REMOVED)) & (rows.count > 0)
+    active = (rows.kind != NOTHING) & (rows.kind != COMPLETE) & (rows.count > 0)
     precision, shift = sites
     mean = jnp.where(active, take(smoothed.log_time_mean, rows.slot), 0)
     variance = jnp.where(active, take(smoothed.log_time_variance, rows.slot), 1)
@@ -110,8 +119,8 @@ def sweep(
             cavity_mean, cavity_variance, special.log(rows.time) - data.centre
         )
     else:
-        log_z, slope, curvature = _removed(
-            cavity_mean, cavity_variance, jnp.log(rate) + data.centre
+        log_z, slope, curvature = _exposed(
+            cavity_mean, cavity_variance, jnp.log(rate) + data.centre, rows.kind == REMOVED
         )
         assert rate_gradient is not None
         rate_gradient += jnp.where(active, slope, 0).sum(0) / rate

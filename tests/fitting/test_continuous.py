@@ -41,6 +41,18 @@ def test_em_and_gradient_agree_under_expectation_propagation(forest, correction)
     assert {"x_0", "x_sd_0"} < set(result.to_frame())
 
 
+@pytest.mark.parametrize("start", [{}, {"state_variance": 0}, {"noise_variance": 1e-8}])
+def test_a_start_on_a_boundary_can_leave_it(forest, start):
+    init = lj.Gaussian(**{"A": 0.7, "state_variance": 0.05, "noise_variance": 0.03} | start)
+    best = lj.fit(forest, init=TRUTH).log_likelihood
+    assert_allclose(lj.fit(forest, init=init).log_likelihood, best, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_component_without_noise_still_has_its_inheritance_fitted(forest):
+    assert abs(lj.fit(forest, dims=1, fixed={"state_variance": 0}, method="both").gap) < 0.01
+
+
 def test_a_plain_em_step_never_falls():
     rng = np.random.default_rng(0)
     model = random_gaussian(rng, 2, coupled=True, features=("size",))

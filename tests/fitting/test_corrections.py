@@ -38,6 +38,30 @@ def test_auto_follows_how_the_data_was_taken(colony):
     assert auto(pruned) == auto(chains) == "none"
 
 
+def test_one_stray_age_does_not_make_completed_cycles_censored(colony):
+    table = colony.to_frame()
+    kept = (table.fate == "divided") | (table.index == table.index[table.fate != "divided"][0])
+    assert auto(lj.Forest.from_frame(table[kept])) == "growth"
+
+
+def test_a_mother_machine_with_sisters_of_age_zero_is_not_growing():
+    cells = np.arange(41)
+    parent = np.where(cells > 0, (cells - 1) // 2 * 2, -1)
+    assert (
+        auto(lj.Forest.from_arrays(parent, np.where(cells % 2 | (cells == 40), 0, 25.0))) == "none"
+    )
+
+
+@pytest.mark.parametrize("size", [{"states": 2}, {"dims": 1}])
+def test_growth_is_not_biased_by_unknown_durations(colony, size):
+    table = colony.to_frame()
+    blanked = table.assign(birth=table.birth.where((table.index % 2 == 0) | table.parent.isna()))
+    full, half = (
+        lj.fit(f, correction="growth", **size) for f in (colony, lj.Forest.from_frame(blanked))
+    )
+    assert_allclose(half.removal_rate, full.removal_rate, rtol=0.03)
+
+
 @pytest.mark.parametrize(
     ("change", "correction", "message"),
     [
@@ -119,12 +143,19 @@ def test_retrospective_recovers_the_forward_model(family):
 
 
 @pytest.mark.slow
-def test_retrospective_on_the_survivors_of_simulated_colonies():
-    colonies = lj.simulate(TRUTH, end_time=260, roots=150, seed=0)
+def test_retrospective_on_simulated_survivors_needs_long_lineages():
+    chamber = lj.simulate(TRUTH, design="chamber", capacity=10_000, end_time=1500, roots=10_000)
+    long = lj.fit(
+        lj.survivorship.sample(chamber, "retrospective"), correction="retrospective", restarts=2
+    )
+    print(long.cells / long.forest.trees, long.model.transition, long.model.mean)
+    assert_allclose(long.model.transition, TRUTH.transition, atol=0.03)
+    assert_allclose(long.model.mean, TRUTH.mean, rtol=0.015)
+    colonies = lj.simulate(TRUTH, end_time=260, roots=150)
     lineages = lj.survivorship.sample(colonies, "retrospective", lineages=20_000)
-    result = lj.fit(lineages, correction="retrospective", restarts=2)
-    assert_allclose(result.model.transition, TRUTH.transition, atol=0.03)
-    assert_allclose(result.model.mean, TRUTH.mean, rtol=0.015)
+    with pytest.warns(lj.DataWarning, match="lineages are short"):
+        short = lj.fit(lineages, correction="retrospective", restarts=2)
+    assert_allclose(short.model.mean / TRUTH.mean, 0.984, atol=0.005)
 
 
 def test_retrospective_gives_each_survivor_a_lineage_of_its_own():
@@ -132,6 +163,7 @@ def test_retrospective_gives_each_survivor_a_lineage_of_its_own():
     with pytest.warns(lj.DataWarning, match="separate lineage"):
         result = lj.fit(tree, correction="retrospective", states=1)
     assert result.forest.trees == (~tree.complete).sum()
+    assert_allclose(result.score(tree), result.log_likelihood, rtol=1e-12)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lemjax as lj
+from lemjax.fitting.problem import resolution
 
 TRUTH = lj.Discrete(transition=[[0.7, 0.3], [0.3, 0.7]], lifetime=lj.Gamma(shape=[20, 30], rate=1))
 
@@ -65,7 +66,7 @@ def test_em_and_gradient_agree_and_never_fall(result, forest):
     assert all((np.diff(trace) >= 0).all() for trace in result.traces.values())
     assert_allclose(result.score(), result.log_likelihood, rtol=1e-12)
     assert result.log_likelihood > lj.log_likelihood(TRUTH, forest)
-    assert result.parameters == 7
+    assert (result.parameters, result.reached) == (7, 8)
 
 
 def test_plain_em_steps_rise_to_the_same_fit(result, forest):
@@ -124,6 +125,18 @@ def test_coarse_frames_set_the_floor():
         result = lj.fit(timed_tree(durations), method="both")
     assert (result.model.lifetime.sd >= 5 - 1e-9).all()
     assert abs(result.gap) < 0.01
+
+
+def test_an_outlier_is_no_grid():
+    values = np.sort(np.random.default_rng(0).gamma(20, 1, 500))
+    assert resolution(np.append(values, 99999)) == 0
+    assert resolution(np.append(3 * np.round(values / 3), 99999)) == 3
+
+
+def test_a_start_with_identical_states_is_not_called_converged(forest):
+    twins = lj.Discrete(transition=0.5, lifetime=lj.Gamma(shape=[20, 20], rate=1))
+    with pytest.warns(lj.DataWarning, match="nothing tells them apart"):
+        assert lj.fit(forest, init=twins).status == "degenerate"
 
 
 def test_the_unit_of_time_changes_nothing(result, forest):
@@ -233,6 +246,8 @@ def test_posteriors_follow_the_users_rows_and_keep_their_columns(result, forest)
         ({"sisters": "coupled", "correction": "retrospective"}, "sees no sisters"),
         ({"correction": "none", "removal_rate": 0.1}, "removal_rate belongs"),
         ({"growth_rate": 0.1}, "needs the correction tilt"),
+        ({"dims": 1, "offset": 3.0}, "True or False"),
+        ({"fixed": "uninherited"}, "fixed must map"),
         ({"offset": False}, "offset belongs"),
         ({"optimizer": optax.adam(0.1)}, "EM takes none"),
         ({"states": 3, "init": TRUTH}, "init has 2"),

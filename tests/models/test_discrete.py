@@ -123,6 +123,8 @@ def test_impossible_known_states_score_minus_infinity():
     model = lj.Discrete(transition=[[0.8, 0.2], [0, 1]], lifetime=FAST_SLOW)
     forest = lj.Forest.from_arrays([-1, 0], [20, 20], known_state=[1, 0])
     assert lj.log_likelihood(model, forest) == -np.inf
+    with pytest.raises(lj.InputError, match="probability 0"):
+        lj.posterior(model, forest)
 
 
 @pytest.mark.parametrize(("shape", "age", "expected"), [(20, 110, -59.8434), (7, 900, -865.7582)])
