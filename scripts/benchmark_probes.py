@@ -37,13 +37,18 @@ def best_time(work: Callable[[], Any], seconds: float = 2.0) -> float:
     return min(times)
 
 
-def one_step(forest: lj.Forest, **keywords: Any) -> tuple[Callable[[], Any], int]:
-    """A call of the fitting kernel as a fit would lay it out, and the number of starts in it."""
+def one_step(
+    forest: lj.Forest, lanes: int | None = None, **keywords: Any
+) -> tuple[Callable[[], Any], int]:
+    """A call of the fitting kernel as a fit would lay it out, and the number of starts in it.
+
+    ``lanes`` sets the starts on each device, in place of the layout's own number.
+    """
     options, devices = Options(**keywords), jax.local_device_count()
     problem = search.prepare(forest, options).problem
     space, starts = problem.space, options.count_starts(problem.space)
     layout = kernel.plan_layout([problem], starts, options.memory, 8)
-    lanes = layout.lanes * devices
+    lanes = (lanes or layout.lanes) * devices
     data, scales = problem.arrays(layout.sizes, np.float64)
     theta = space.pack(space.draw_starts(problem, lanes, 0), problem.scales)
     controls = np.vstack([theta, np.ones((2, lanes))])
@@ -56,9 +61,8 @@ def e_step() -> Figures:
     durations = np.random.default_rng(0).gamma(12, 2, 1023)
     forest = lj.Forest.from_arrays((np.arange(1023) - 1) // 2, durations, leaves="censored")
     steps = {
-        name: one_step(forest, correction=name, restarts=4096) for name in ("none", "censoring")
+        name: one_step(forest, 64, correction=name, restarts=4096) for name in ("none", "censoring")
     }
-    assert all(lanes >= 64 for _, lanes in steps.values())
     return {name: 1e9 * best_time(step, 4) / 1023 / lanes for name, (step, lanes) in steps.items()}
 
 
