@@ -36,7 +36,8 @@ class Bench:
         subprocess.run(["cc", *flags, HERE / "floor.c", "-o", scratch / "floor", "-lm"], check=True)
 
     def floor(self) -> float:
-        return min(float(self.run(self.scratch / "floor").output) for _ in range(5))
+        """The best of many runs. It rises on a busy machine, so each case reads it anew."""
+        return min(float(self.run(self.scratch / "floor").output) for _ in range(10))
 
     def run(self, *command: Any, cache: str | None = None) -> Run:
         """A whole process. Its compilation cache is cold unless it is named a second time."""
@@ -71,11 +72,9 @@ def show(label: str, text: str) -> None:
 
 def e_step(bench: Bench) -> None:
     """Warm two-state E-step with its M-step, 64 starts a device, in ns per cell per start"""
-    floor = bench.floor()
-    show("C floor, one core", f"{floor:.2f}")
     for setup in ("one-core", "command-line", "library"):
-        found = bench.probe("e_step", setup=setup)
-        none, censoring = found["none"], found["censoring"]
+        before, found, after = bench.floor(), bench.probe("e_step", setup=setup), bench.floor()
+        floor, none, censoring = min(before, after), found["none"], found["censoring"]
         show(f"{setup}: none", f"{none:.1f} = {none / floor:.2f} x floor")
         show(f"{setup}: censoring", f"{censoring:.1f} = {censoring / none:.2f} x none")
 
@@ -111,15 +110,16 @@ def batch(bench: Bench) -> None:
 
 def chains(bench: Bench) -> None:
     """One EM step on 160 chains of 70 cells, in ns per cell per start"""
-    ours = bench.probe("chains_lemjax", setup="one-core")
-    show("lemjax on one core: 2 states, 2 dimensions", f"{ours['states']:.0f}, {ours['dims']:.0f}")
+    alone, ours = (bench.probe("chains_lemjax", setup=s) for s in ("one-core", "command-line"))
+    for label, found in (("one core", alone), ("all cores", ours)):
+        show(f"lemjax, {label}: 2 states, 2 dims", f"{found['states']:.0f}, {found['dims']:.0f}")
     for peer in ("hmmlearn", "dynamax"):
         if find_spec(peer) is None:
             show(peer, 'not installed; pip install ".[benchmark]"')
             continue
         for kind, value in bench.probe(f"chains_{peer}", setup="library").items():
             if kind in ours and kind != "gigabytes":
-                show(f"{peer}: 2 {kind}", f"{value:.0f} = {value / ours[kind]:.1f} x lemjax")
+                show(f"{peer}: 2 {kind}", f"{value:.0f} = {value / ours[kind]:.1f} x all cores")
 
 
 def scaling(bench: Bench) -> None:
@@ -195,7 +195,9 @@ def main() -> None:
         bench = Bench(Path(scratch), arguments.data)
         for name in arguments.cases or CASES:
             print(CASES[name].__doc__, flush=True)
+            before = bench.floor()
             CASES[name](bench)
+            show("C floor before and after, one core", f"{before:.2f}, {bench.floor():.2f} ns")
 
 
 if __name__ == "__main__":

@@ -37,6 +37,12 @@ def best_time(work: Callable[[], Any], seconds: float = 2.0) -> float:
     return min(times)
 
 
+def best_times(works: dict[str, Callable[[], Any]], rounds: int = 20) -> Figures:
+    """The same for several, taken in turn so that a busy machine slows them alike."""
+    times = [{name: best_time(work, 0.1) for name, work in works.items()} for _ in range(rounds)]
+    return {name: min(each[name] for each in times) for name in works}
+
+
 def one_step(
     forest: lj.Forest, lanes: int | None = None, **keywords: Any
 ) -> tuple[Callable[[], Any], int]:
@@ -63,7 +69,8 @@ def e_step() -> Figures:
     steps = {
         name: one_step(forest, 64, correction=name, restarts=4096) for name in ("none", "censoring")
     }
-    return {name: 1e9 * best_time(step, 4) / 1023 / lanes for name, (step, lanes) in steps.items()}
+    times = best_times({name: step for name, (step, _) in steps.items()}, 60)
+    return {name: 1e9 * times[name] / 1023 / lanes for name, (_, lanes) in steps.items()}
 
 
 def batch_quality(folder: str) -> Figures:
@@ -114,23 +121,14 @@ def log_durations() -> np.ndarray:
 
 
 def chains_lemjax() -> Figures:
-    """The whole loop: the kernel, the acceleration and the seating of starts."""
+    """The kernel's E-step and M-step, for the starts that a fit runs at once."""
     cells = np.arange(CHAINS * LENGTH)
     parent = np.where(cells % LENGTH, cells - 1, -1)
     forest = lj.Forest.from_arrays(parent, np.exp(log_durations().ravel()), leaves="divided")
 
     def per_step(**size: Any) -> float:
-        options = Options(**size, correction="none", restarts=16, max_steps=15)
-        problem = search.prepare(forest, options).problem
-        layout = kernel.plan_layout([problem], 16, options.memory, 8)
-        ((_, found),) = search.solve([problem], layout, options)
-        steps = sum(len(outcome.trace) for outcome in found["em"])
-        return (
-            1e9
-            * best_time(lambda: list(search.solve([problem], layout, options)))
-            / steps
-            / len(forest)
-        )
+        step, lanes = one_step(forest, **size, correction="none", restarts=16)
+        return 1e9 * best_time(step, 6) / lanes / len(forest)
 
     return {"states": per_step(states=2, family="lognormal"), "dims": per_step(dims=2)}
 
@@ -141,7 +139,7 @@ def chains_hmmlearn() -> Figures:
     values, lengths = log_durations().reshape(-1, 1), [LENGTH] * CHAINS
     model = GaussianHMM(2, n_iter=10, tol=-np.inf, implementation="scaling", random_state=0)
     model.fit(values, lengths).init_params = ""
-    return {"states": 1e9 * best_time(lambda: model.fit(values, lengths)) / 10 / len(values)}
+    return {"states": 1e9 * best_time(lambda: model.fit(values, lengths), 6) / 10 / len(values)}
 
 
 def chains_dynamax() -> Figures:
@@ -162,8 +160,8 @@ def chains_dynamax() -> Figures:
         many = jax.tree.map(lambda leaf: jax.numpy.stack([leaf] * 16), parameters)
         alone, mapped = jax.jit(step), jax.jit(jax.vmap(step, (0, None)))
         seconds = min(
-            best_time(lambda: jax.block_until_ready(alone(parameters, values))),
-            best_time(lambda: jax.block_until_ready(mapped(many, values))) / 16,
+            best_time(lambda: jax.block_until_ready(alone(parameters, values)), 6),
+            best_time(lambda: jax.block_until_ready(mapped(many, values)), 6) / 16,
         )
         return 1e9 * seconds / values.size
 

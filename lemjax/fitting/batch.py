@@ -1,7 +1,7 @@
 """Fit many forests at once: on this machine's devices, or through an executor."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import as_completed
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
@@ -13,6 +13,7 @@ from lemjax.errors import InputError, warn
 from lemjax.fitting.checkpoint import checkpoint
 from lemjax.fitting.kernel import Layout, plan_layout
 from lemjax.fitting.options import Options
+from lemjax.fitting.pool import Pool
 from lemjax.fitting.problem import Problem
 from lemjax.fitting.result import Result, Results, failed
 from lemjax.fitting.search import Outcomes, Prepared, conclude, prepare, solve
@@ -79,11 +80,19 @@ Finished = tuple[_Bucket, list[tuple[int, Outcomes]]]
 
 
 def _locally(work: Sequence[tuple[_Bucket, list[int]]], options: Options) -> Iterator[Finished]:
-    for bucket, members in work:
-        found = solve([bucket.prepared[i].problem for i in members], bucket.layout, options)
-        together = max(min(_CONCLUDED_TOGETHER, _per_job(bucket, options) // 4), 1)
-        while some := list(islice(found, together)):
-            yield bucket, [(members[index], outcomes) for index, outcomes in some]
+    def compile_for(bucket: _Bucket) -> None:
+        Pool([bucket.prepared[0].problem], bucket.layout, options, "em").compile()
+
+    # While one bucket compiles and runs, a spare core compiles for the next.
+    with ThreadPoolExecutor(1) as spare:
+        for position, (bucket, members) in enumerate(work):
+            ahead = [spare.submit(compile_for, b) for b, _ in work[position + 1 : position + 2]]
+            found = solve([bucket.prepared[i].problem for i in members], bucket.layout, options)
+            together = max(min(_CONCLUDED_TOGETHER, _per_job(bucket, options) // 4), 1)
+            while some := list(islice(found, together)):
+                yield bucket, [(members[index], outcomes) for index, outcomes in some]
+            for compiling in ahead:
+                compiling.result()
 
 
 def _per_job(bucket: _Bucket, options: Options) -> int:

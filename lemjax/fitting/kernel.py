@@ -17,11 +17,16 @@ from lemjax.engine.schedule import Shape, round_up
 from lemjax.fitting.problem import Problem, Sizes
 from lemjax.fitting.space import Evaluation, Space
 
-# Enough work in one call to hide its fixed cost, and little enough to stay in cache.
+# Enough work in one call to hide its fixed cost, and little enough to stay in cache. That cost is
+# about twice as high where forests change lanes.
 _SLOTS_PER_CALL = 2**16
 _SIMD_LANES = 8
 _HEADROOM = 1.04
 _MOST_WASTE = 1.5
+_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 11):
+    # The older emitters compile a third sooner, to code as fast. Later versions have no choice.
+    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 class Layout(NamedTuple):
@@ -60,7 +65,7 @@ def plan_layout(problems: Sequence[Problem], tasks: int, memory: float, itemsize
     slots = largest.sizes(2).shape.slots * _MOST_WASTE
     devices = jax.local_device_count()
     affordable = memory * 2**30 / (devices * slots * space.floats_per_slot() * itemsize)
-    wanted = np.clip(_SLOTS_PER_CALL / slots, _SIMD_LANES, 64)
+    wanted = np.clip(_SLOTS_PER_CALL * (1 if shared else 2) / slots, _SIMD_LANES, 64)
     # Lanes idle while the last starts finish, so each lane should get several.
     busy = max(tasks / (4 * devices), min(_SIMD_LANES, 2 ** np.ceil(np.log2(tasks / devices))))
     lanes = 2 ** int(np.log2(max(min(affordable, wanted, busy), 1)))
@@ -132,11 +137,24 @@ def place(values: Any, devices: int) -> Any:
     )
 
 
-@partial(
-    jax.jit,
-    static_argnames=("space", "devices"),
-    compiler_options={"xla_cpu_prefer_vector_width": 512},
-)
+def place_bundles(bundles: Sequence[Bundle]) -> Bundle:
+    """One bundle for each device, as one sharded bundle. This spares ``place``'s strided copy."""
+    if len(bundles) == 1:
+        return jax.device_put(bundles[0])
+    mesh = _mesh(len(bundles))
+
+    def join(*parts: np.ndarray) -> Array:
+        rows, lanes = parts[0].shape
+        return jax.make_array_from_single_device_arrays(
+            (rows, lanes * len(parts)),
+            NamedSharding(mesh, PartitionSpec(None, "lanes")),
+            jax.device_put(list(parts), list(mesh.devices)),
+        )
+
+    return jax.tree.map(join, *bundles)
+
+
+@partial(jax.jit, static_argnames=("space", "devices"), compiler_options=_COMPILER_OPTIONS)
 def evaluate(space: Space, devices: int, controls: Array, context: Any) -> tuple[Array, Any]:
     """One E-step in every lane.
 

@@ -52,26 +52,40 @@ class Pool:
 
         first = problems[0].arrays(layout.sizes, self._dtype)
         sites = self._space.no_sites(first[0], lanes)
-        self._host: Any = None
-        self._stale = False
+        self._bundles: list[kernel.Bundle] = []
+        self._stale = not layout.shared
         if not layout.shared:
-            self._host = jax.tree.map(lambda x: np.repeat(x, lanes, -1), kernel.Bundle.of(first))
-        self._context = kernel.place(
-            (*(first if layout.shared else [self._host]), sites), self._devices
-        )
+            self._bundles = [
+                jax.tree.map(lambda x: np.repeat(x, layout.lanes, -1), kernel.Bundle.of(first))
+                for _ in range(self._devices)
+            ]
+        self._context = kernel.place((*(first if layout.shared else ()), sites), self._devices)
+
+    def compile(self) -> None:
+        """Compile the kernel ahead of its first call."""
+        self._with_arguments(lambda *arguments: kernel.evaluate.lower(*arguments).compile())
 
     def run(
         self, search: Callable[[Problem], Search], tick: Callable[[int], None]
     ) -> Iterator[tuple[int, list[Outcome]]]:
         """Each problem's position and outcomes, as it finishes. ``tick`` counts finished starts."""
-        waiting = iter(enumerate(self._problems))
+        waiting, finished = iter(enumerate(self._problems)), deque[tuple[int, list[Outcome]]]()
         while True:
             for lane, occupant in enumerate(self._occupants):
                 if occupant is None and (self._queue or self._admit(waiting, search)):
                     self._seat(lane)
             if not any(self._occupants):
+                yield from finished
                 return
-            self._turn()
+            stacked, sites = self._with_arguments(kernel.evaluate)
+            self._context, self._kept[:] = (*self._context[:-1], sites), 1
+            # The kernel is running now, so this is the time for the host's own work.
+            while finished:
+                yield finished.popleft()
+            if len(self._queue) < len(self._occupants) // 4:
+                self._admit(waiting, search)
+            with jax.enable_x64():
+                self._ascent.advance(kernel.unstack(stacked, self._ascent.trial.shape[1]))
             for lane in np.flatnonzero(self._ascent.status > RUNNING).tolist():
                 job, position = self._occupants[lane]
                 self._occupants[lane] = None
@@ -82,7 +96,7 @@ class Pool:
                     try:
                         self._enqueue(job, *job.search.send(job.outcomes))
                     except StopIteration as done:
-                        yield job.index, done.value
+                        finished.append((job.index, done.value))
 
     def _admit(
         self, waiting: Iterator[tuple[int, Problem]], search: Callable[[Problem], Search]
@@ -105,19 +119,16 @@ class Pool:
         job, position, theta = self._queue.popleft()
         self._occupants[lane], self._kept[lane] = (job, position), 0
         self._ascent.begin(lane, theta, job.max_steps, len(self._problems[job.index].forest))
+        device, place = divmod(lane, self._layout.lanes)
         for kind, column in job.columns.items():
-            self._host.buffers[kind][:, lane], self._stale = column[:, 0], True
+            self._bundles[device].buffers[kind][:, place], self._stale = column[:, 0], True
 
-    def _turn(self) -> None:
+    def _with_arguments(self, function: Callable) -> Any:
+        """Call a function with the kernel's arguments for this turn, in the fit's precision."""
         ascent = self._ascent
-        with jax.enable_x64():
+        controls = np.vstack([ascent.trial.T, ascent.damping, self._kept]).astype(self._dtype)
+        with jax.enable_x64(self._dtype is np.float64):
             if self._stale:
-                self._context = kernel.place(self._host, self._devices), self._context[-1]
+                self._context = kernel.place_bundles(self._bundles), self._context[-1]
                 self._stale = False
-            controls = np.vstack([ascent.trial.T, ascent.damping, self._kept]).astype(self._dtype)
-            with jax.enable_x64(self._dtype is np.float64):
-                stacked, sites = kernel.evaluate(
-                    self._space, self._devices, controls, self._context
-                )
-            self._context, self._kept[:] = (*self._context[:-1], sites), 1
-            ascent.advance(kernel.unstack(stacked, ascent.trial.shape[1]))
+            return function(self._space, self._devices, controls, self._context)

@@ -138,16 +138,15 @@ def _survival(a: Array, rate: Array, age: Array) -> tuple[Array, Array, Array]:
     log_factor = (a * log_rate - log_gamma(a)) + a * log_age - x
     factor = jnp.exp(log_factor)
     part = remainder(table[0], table[1]) * jnp.where(late, 1 / width, factor * (width / a))
-    tail = jnp.where(late, part, 1 - part)
-    inverse = 1 / tail
+    # XLA would evaluate the polynomial anew for each of its uses, but it keeps a quotient.
+    inverse = 1 / jnp.where(late, part, 1 - part)
     slope, bend = (log_rate - digamma(a)) + log_age, remainder(table[2], table[3])
-    early_slope = (
-        (1 / a - slope) * part - factor * bend * shrink * x * (1 / (a * (a + 1)))
-    ) * inverse
+    hazard = jnp.where(late, 1, factor) * inverse
+    weight = jnp.where(late, 1 / width, -hazard * shrink * x * (1 / (a * (a + 1))))
     return (
-        log(tail) + jnp.where(late, log_factor, 0),
-        jnp.where(late, slope + bend * (1 / width), early_slope),
-        jnp.where(late, 1, factor) * inverse,
+        jnp.where(late, log_factor, 0) - log(inverse),
+        jnp.where(late, slope, (1 / a - slope) * (inverse - 1)) + weight * bend,
+        hazard,
     )
 
 
