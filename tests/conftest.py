@@ -18,6 +18,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    """The quick tests mostly compile, so they trade the speed of the code for that of XLA."""
+    flags = ["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []
+    if config.getoption("markexpr") == "not slow":
+        flags.append("--xla_backend_optimization_level=1")
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real files, which are not part of the project."""

@@ -77,7 +77,11 @@ def _as_one_kernel(loop: Callable, *arguments: PyTree) -> PyTree:
     """Ask XLA's CPU backend to compile a loop whole, rather than dispatch each of its operations.
 
     The tag marks the call that made an array. It is only a hint, and other backends ignore it.
+    jax 0.10 aborts if it then finds an argument of the loop unused, which we cannot rule out inside
+    a user's own program. Those run in one lane, so one lane goes untagged.
     """
+    if all(leaf.shape[-1] == 1 for leaf in jax.tree.leaves(arguments[0])):
+        return loop(*arguments)
     tag = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(tag, jax.jit(loop)(*arguments))
 

@@ -16,8 +16,9 @@ class Scheme:
         self.chains = bool(daughters.max() <= 1)
         # In a mother machine the sisters are flushed out, so only one of each pair divides.
         single = np.bincount(forest.parent[later & divided]).max(initial=0) <= 1
-        last = forest.generation[(daughters == 0) & later]
-        self.growing = not (single or last.min() == last.max())
+        # A death ends a lineage early however the trees were recorded.
+        last = forest.generation[(daughters == 0) & later & (forest.fate != DIED)]
+        self.growing = not single and len(np.unique(last)) > 1
         self.shape = "the trees " + (
             "are single lineages" if single else "all end at one generation"
         )
@@ -53,8 +54,8 @@ def choose(scheme: Scheme, correction: str, *, removal_rate: bool, death: bool) 
             "growth",
             "the trees branch unevenly, and unfinished cells have no ages or are not listed",
         )
-    if death:
-        return "censoring", f"{scheme.shape}, and death needs the ages at which cells died"
+    if death or scheme.died > scheme.died_ageless:
+        return "censoring", f"{scheme.shape}, and the ages at which cells died count"
     return "none", f"{scheme.shape}, so fast clades are not overrepresented"
 
 

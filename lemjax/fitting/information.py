@@ -44,9 +44,11 @@ def _gradients(
     space, lanes = problem.space, layout.lanes * devices
     data, scales = problem.arrays(layout.sizes, np.float64)
     sites = space.no_sites(data, lanes)
-    if not layout.shared:
-        data, scales = jax.tree.map(lambda leaf: np.repeat(leaf, lanes, -1), (data, scales))
-    data, scales, sites = kernel.place((data, scales, sites), devices)
+    if layout.shared:
+        forest = kernel.place((data, scales), devices)
+    else:
+        forest = (kernel.place_bundles([kernel.Bundle.of((data, scales), layout.lanes)] * devices),)
+    sites = kernel.place(sites, devices)
     size, count = points.shape
     values, gradients = [], []
     for start in range(0, count, lanes):
@@ -55,7 +57,7 @@ def _gradients(
         for sweep in range(_MOST_SWEEPS):
             damping = np.full(lanes, 1.0 if sweep < 8 else 0.6)
             controls = np.vstack([theta, damping, np.ones(lanes)])
-            stacked, sites = kernel.evaluate(space, devices, controls, (data, scales, sites))
+            stacked, sites = kernel.evaluate(space, devices, controls, (*forest, sites))
             found = kernel.unstack(stacked, size)
             change, gradient = np.abs(found.gradient - gradient).max(), found.gradient
             if sites is None or not change > 1e-5 * _STEP * len(problem.forest):

@@ -105,14 +105,17 @@ class Bundle(eqx.Module):
     parts: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, values: Any) -> "Bundle":
+    def of(cls, values: Any, lanes: int = 1) -> "Bundle":
+        """Arrays of one lane, repeated in each of ``lanes``."""
         leaves, structure = jax.tree.flatten(values)
         parts = tuple((leaf.dtype.str, leaf.shape[:-1]) for leaf in leaves)
         buffers = {
             kind: np.concatenate([leaf.reshape(-1, 1) for leaf in leaves if leaf.dtype.str == kind])
             for kind in dict(parts)
         }
-        return cls(buffers, structure, parts)
+        return cls(
+            {kind: rows.repeat(lanes, 1) for kind, rows in buffers.items()}, structure, parts
+        )
 
     def open(self) -> Any:
         leaves, start = [], dict.fromkeys(self.buffers, 0)

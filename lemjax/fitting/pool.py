@@ -55,10 +55,7 @@ class Pool:
         self._bundles: list[kernel.Bundle] = []
         self._stale = not layout.shared
         if not layout.shared:
-            self._bundles = [
-                jax.tree.map(lambda x: np.repeat(x, layout.lanes, -1), kernel.Bundle.of(first))
-                for _ in range(self._devices)
-            ]
+            self._bundles = [kernel.Bundle.of(first, layout.lanes) for _ in range(self._devices)]
         self._context = kernel.place((*(first if layout.shared else ()), sites), self._devices)
 
     def compile(self) -> None:

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from typing import NamedTuple
@@ -33,6 +34,14 @@ class Ran(NamedTuple):
     def words(self):
         """Standard output, whatever its wrapping and alignment."""
         return " ".join(self.out.split())
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

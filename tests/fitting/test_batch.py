@@ -46,7 +46,7 @@ def test_a_result_depends_on_neither_its_neighbours_nor_the_cut(forests, fits):
 
 def test_float32_converges_to_the_same_fits(forests, fits):
     single = lj.fit_many(forests, restarts=4, precision="float32").to_frame()
-    assert set(single.status) == {"converged"}
+    assert list(single.status) == [result.status for result in fits]
     assert_allclose(single.log_likelihood, fits.to_frame().log_likelihood, rtol=0, atol=0.02)
 
 
@@ -109,3 +109,32 @@ def test_the_memory_budget_bounds_the_kernel(size):
     used = kernel.evaluate.lower(problem.space, 1, controls, context).compile().memory_analysis()
     assert layout.lanes < 8
     assert used.temp_size_in_bytes + used.output_size_in_bytes < 0.025 * 2**30
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        {"states": 1},
+        {"dims": 0},
+        *(
+            pytest.param(size, marks=pytest.mark.slow)
+            for size in (
+                {"states": 1, "correction": "growth"},
+                {"states": 1, "correction": "retrospective", "family": "exponential"},
+                {"states": 1, "fixed": {"mean": 25, "root": [1], "transition": [[1]]}},
+                {"dims": 0, "correction": "none"},
+                {"dims": 0, "correction": "growth"},
+                {"dims": 1, "fixed": {"A": 0, "state_variance": 0, "root_mean": 0}},
+            )
+        ),
+    ],
+    ids=str,
+)
+def test_models_with_nothing_to_pass_on_fit_in_many_lanes(forests, size):
+    """XLA simplifies most of their loops away, and that can trip its compiler."""
+    alone = lj.fit(forests[0], **size, restarts=1)
+    for many in (
+        lj.fit_many(forests[:2], **size, restarts=4)[0],
+        lj.fit(forests[0], **size, restarts=4),
+    ):
+        assert_allclose(many.log_likelihood, alone.log_likelihood, rtol=0, atol=1e-3)

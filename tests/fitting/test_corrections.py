@@ -38,6 +38,11 @@ def test_auto_follows_how_the_data_was_taken(colony):
     assert auto(pruned) == auto(chains) == "none"
 
 
+def test_deaths_do_not_make_trees_of_fixed_depth_look_growing():
+    mortal = lj.Discrete(transition=TRUTH.transition, lifetime=TRUTH.lifetime, death_rate=0.005)
+    assert auto(lj.simulate(mortal, generations=6, roots=4)) == "censoring"
+
+
 def test_one_stray_age_does_not_make_completed_cycles_censored(colony):
     table = colony.to_frame()
     kept = (table.fate == "divided") | (table.index == table.index[table.fate != "divided"][0])

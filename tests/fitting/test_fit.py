@@ -121,7 +121,7 @@ def test_identical_durations_give_no_spike(size):
 
 def test_coarse_frames_set_the_floor():
     durations = 10.0 * np.random.default_rng(0).choice([2, 3, 4], 255, p=[0.1, 0.8, 0.1])
-    with pytest.warns(lj.DataWarning, match="floor of 5"):
+    with pytest.warns(lj.DataWarning, match="floor, 5:"):
         result = lj.fit(timed_tree(durations), method="both")
     assert (result.model.lifetime.sd >= 5 - 1e-9).all()
     assert abs(result.gap) < 0.01

@@ -55,7 +55,7 @@ SAVINGS = {
     "stray spaces": CLEAN.replace(",", " , "),
     "case": CLEAN.replace("divided", "DIVIDED").replace("cell,parent", "CELL,Parent"),
     "synonyms": with_header(" Cell ID ,Mother,Birth time,End-Time,Cell fate,size,count"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "all at once": ("Title\n" + COMMAS.replace("cell", " Cell ID "))
     .replace("\n", "\r")
     .encode("utf-16"),
@@ -133,7 +133,7 @@ def test_ids_in_scientific_notation_are_numbers(read_text):
         ("cell,parent,birth (h),end (s)\n1,,2,3\n", "both h and s"),
         ("cell,parent,time\n1,,2\n2,1,3\n", "--columns duration=NAME"),
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
-        (gzip.compress(CLEAN.encode())[:30], "gzip file is damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "gzip file is damaged"),
     ],
     ids=lambda value: str(value)[:25],
 )
