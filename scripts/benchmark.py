@@ -140,7 +140,7 @@ def scaling(bench: Bench) -> None:
 
 
 def commands(bench: Bench) -> None:
-    """Whole commands on the public tables, with a cold and then a warm compilation cache"""
+    """Whole commands on the public tables, with a cold compilation cache; fits then with a warm one"""
     if bench.data is None:
         show("skipped", "give --data")
         return
@@ -158,10 +158,11 @@ def commands(bench: Bench) -> None:
         ),
         "compare glu37": ("compare", colonies),
     }.items():
-        cold, warm = (bench.lemjax(*arguments, "--json", cache=label) for _ in range(2))
-        found = json.loads(cold.output)
+        repeats = 2 if arguments[0] == "fit" else 1
+        runs = [bench.lemjax(*arguments, "--json", cache=label) for _ in range(repeats)]
+        found, times = json.loads(runs[0].output), [f"{run.seconds:.1f} s" for run in runs]
         score = (found[0] if isinstance(found, list) else found)["log_likelihood"]
-        show(label, f"{cold.seconds:.1f} s, {warm.seconds:.1f} s; log-likelihood {score:.3f}")
+        show(label, f"{', '.join(times)}; log-likelihood {score:.3f}")
 
 
 def reading(bench: Bench) -> None:

@@ -16,6 +16,8 @@ _NAMES = {CONVERGED: "converged", MAX_STEPS: "max_steps", DECREASED: "decreased"
 _LONGEST_STEP = 1.0
 _PATIENCE = 200
 """The steps for which a user's optimiser may stay well below its best."""
+_WILD_SLACK = 100.0
+"""An error of the sites, in log-likelihood, that no step may be accepted with."""
 _TERM_SIZE = 200
 """About the size of the terms that cancel in one cell's log-density."""
 
@@ -96,6 +98,9 @@ class Ascent:
         unsettled = running & finite & (slack > enough) & (self._sweeps < 40)
         self._sweeps = np.where(unsettled, self._sweeps + 1, 0)
         running &= ~unsettled
+        # Sites that diverge give any value at all, so such a point counts as a miss.
+        finite &= slack < _WILD_SLACK
+        gain = np.where(finite, gain, -np.inf)
         rose = gain >= -doubt if self._directions.searched else True
         accepted = running & finite & rose
         if (running & ~accepted).any():

@@ -227,6 +227,11 @@ class GaussianSpace(Space):
                 notes.append(f"{text}: the state alone explains the division times")
         if problem.depth == 0 and self.dims:
             notes.append("no cell has a listed mother, so the inheritance A is not identified")
+        if self.correction == "growth" and abs(np.linalg.eigvals(model.A)).max(initial=0) > 1:
+            notes.append(
+                "the state runs away with the generations, which under growth is a way to describe "
+                "a movie's end, not inheritance; give the end time, so that censoring applies"
+            )
         distance = model.offset + model.root_mean.sum() - problem.root_log_duration
         if distance**2 + model.root_covariance.sum() > (_WILD * scales.spread[0]) ** 2:
             notes.append(

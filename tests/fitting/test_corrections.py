@@ -26,6 +26,12 @@ def completed(forest, **options):
     return lj.Forest.from_frame(table[table.fate == "divided"], **options)
 
 
+def half_timed(forest):
+    table = forest.to_frame()
+    births = table.birth.where((table.index % 2 == 0) | table.parent.isna())
+    return lj.Forest.from_frame(table.assign(birth=births))
+
+
 def auto(forest):
     return choose(Scheme(forest), "auto", removal_rate=False, death=False)[0]
 
@@ -58,13 +64,16 @@ def test_a_mother_machine_with_sisters_of_age_zero_is_not_growing():
 
 
 @pytest.mark.parametrize("size", [{"states": 2}, {"dims": 1}])
-def test_growth_is_not_biased_by_unknown_durations(colony, size):
-    table = colony.to_frame()
-    blanked = table.assign(birth=table.birth.where((table.index % 2 == 0) | table.parent.isna()))
-    full, half = (
-        lj.fit(f, correction="growth", **size) for f in (colony, lj.Forest.from_frame(blanked))
-    )
+def test_growth_is_not_biased_by_unknown_durations(size):
+    chamber = lj.simulate(TRUTH, design="chamber", capacity=50, roots=50, end_time=700)
+    full, half = (lj.fit(f, correction="growth", **size) for f in (chamber, half_timed(chamber)))
     assert_allclose(half.removal_rate, full.removal_rate, rtol=0.03)
+
+
+def test_a_state_that_runs_away_to_describe_a_movies_end_is_named(colony):
+    with pytest.warns(lj.DataWarning, match="runs away"):
+        result = lj.fit(half_timed(colony), correction="growth", dims=1, max_steps=40)
+    assert_allclose(result.score(), result.log_likelihood, atol=1)
 
 
 @pytest.mark.parametrize(
