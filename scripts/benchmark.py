@@ -140,7 +140,7 @@ def scaling(bench: Bench) -> None:
 
 
 def commands(bench: Bench) -> None:
-    """Whole commands on the public tables, with a cold compilation cache; fits then with a warm one"""
+    """Whole commands on the public tables with a cold cache, and the fits again with a warm one"""
     if bench.data is None:
         show("skipped", "give --data")
         return
