@@ -24,7 +24,9 @@ def run(quick: bool) -> common.Findings:
     table = common.stacked(tables, "model", "correction", "cells")
 
     figure, axes = common.panels(2, 4)
-    shown = [(name, measure) for name in ("switch_01", "mean_0") for measure in ("bias", "rmse")]
+    shown = [
+        (name, measure) for name in ("switch_01", "growth_rate") for measure in ("bias", "rmse")
+    ]
     for preset, row in zip(presets, axes, strict=False):
         for ax, (name, measure) in zip(row, shown, strict=True):
             part = table[(table["model"] == preset) & (table["quantity"] == name)]

@@ -273,6 +273,12 @@ class DiscreteSpace(Space):
             "and only the floor keeps the likelihood finite; try fewer states"
             for state in np.flatnonzero(floored)
         ]
+        means = np.asarray(point.model.mean)[self._order(point.model)]
+        faults += [
+            f"the mean of state {state} runs off to {means[state]:.2g}: no finite forward law of "
+            f"this family gives its cycles under {self.correction}; try fewer states or more cells"
+            for state in np.flatnonzero((means > 1e3 * times[-1]) & (complete >= 0.5))
+        ]
         faults += floored_features(point.model.features, problem.scales)
         notes = []
         laws = to_log_fields(point.model.lifetime)[:, self._order(point.model)]

@@ -70,6 +70,15 @@ def test_growth_is_not_biased_by_unknown_durations(size):
     assert_allclose(half.removal_rate, full.removal_rate, rtol=0.03)
 
 
+def test_cycles_that_no_forward_law_can_give_are_named():
+    """Tilting by λ leaves an exponential a mean below 1 / λ, and these cycles are longer."""
+    durations = np.random.default_rng(0).exponential(30, 255)
+    forest = lj.Forest.from_arrays((np.arange(255) - 1) // 2, durations, leaves="divided")
+    with pytest.warns(lj.DataWarning, match="no finite forward law"):
+        result = lj.fit(forest, states=1, family="exponential", correction="tilt", growth_rate=0.05)
+    assert result.status == "degenerate"
+
+
 def test_a_state_that_runs_away_to_describe_a_movies_end_is_named(colony):
     with pytest.warns(lj.DataWarning, match="runs away"):
         result = lj.fit(half_timed(colony), correction="growth", dims=1, max_steps=40)
