@@ -49,7 +49,8 @@ def forecasts(fit: lj.Result, forest: lj.Forest) -> pd.DataFrame:
             columns = {"lag": lag, "observed": log_time[cells]}
             columns["slowest mode"] = fit.model.offset + ahead[:, slowest].sum(1)
             columns["whole state"] = fit.model.offset + ahead.sum(1)
-            parts.append(pd.DataFrame(columns | {"own time": log_time[ancestor[cells]]}))
+            columns |= {"own time": log_time[ancestor[cells]], "minus generation": -(cut + lag)}
+            parts.append(pd.DataFrame(columns))
     return pd.concat(parts).dropna()
 
 
@@ -91,7 +92,7 @@ def run(quick: bool, path: Path) -> common.Findings:
         lj.plot.tree(drawn, component=component, trees=[largest], ax=ax)
     axes[1, 0].set(xlabel="dimensions", ylabel="AIC above the best", xticks=[1, 2, 3, 4])
     axes[1, 0].set(yscale="symlog", ylim=(-0.3, None))
-    axes[1, 0].legend(frameon=False, fontsize="small")
+    axes[1, 0].legend(frameon=False, fontsize="small", ncols=2, loc=(0, 1))
     paper = np.linalg.eigvals(PAPER)
     axes[1, 1].plot(paper.real, paper.imag, "kx", label="the paper's matrix")
     axes[1, 1].set(xlabel="eigenvalues, real part", ylabel="imaginary part")

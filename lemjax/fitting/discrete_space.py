@@ -267,7 +267,7 @@ class DiscreteSpace(Space):
         floor, times = problem.scales.floor[0], problem.sorted_durations
         tied = (np.diff(times) == 0).any()
         cause = "it rests on " + ("tied durations" if tied else "a few nearly equal durations")
-        floored = (spread < 1.001) & (complete >= 0.5) & (self.family is not Exponential)
+        floored = (spread < 1.01) & (complete >= 0.5) & (self.family is not Exponential)
         faults += [
             f"the spread of state {state} sits at its floor, {spread[state] * floor:.3g}: {cause}, "
             "and only the floor keeps the likelihood finite; try fewer states"

@@ -25,6 +25,8 @@ SAME_OPTIMUM = 0.01
 """Starts whose log-likelihoods are this close have reached the same fit."""
 _FINALISTS = 12
 _LONG_LINEAGE = 25
+_FASTEST_GROWTH = 2.0
+"""In units of the median cycle. Real populations come near log 2."""
 
 Outcomes = dict[str, list[Outcome]]
 """Each start's outcome, for each method."""
@@ -247,6 +249,12 @@ def conclude(
         given = options.growth_rate if result.correction in TILTED else None
         if given and rate and abs(rate / given - 1) > 0.1:
             notes.append(f"the fitted model grows at {rate:.4g}, far from the given {given:.4g}")
+        typical = np.median(finished[index][0].problem.sorted_durations)
+        if rate and options.dims and rate * typical > _FASTEST_GROWTH:
+            notes.append(
+                f"do not use the growth rate {rate:.3g}: it belongs to the state's stationary law, "
+                "whose cycles are far shorter than any typical one in the data"
+            )
         results[index] = dataclasses.replace(
             result, growth_rate=rate, warnings=(*result.warnings, *notes)
         )

@@ -219,5 +219,5 @@ def floored_features(features: Features | None, scales: Scales) -> list[str]:
         for name, spread, floor in zip(
             features.names, features.sd, scales.feature_floor[:, 0], strict=True
         )
-        if np.any(spread < 1.001 * floor)
+        if np.any(spread < 1.01 * floor)
     ]

@@ -147,15 +147,33 @@ def test_the_parameter_count_follows_its_formula(dims):
 
 
 @pytest.mark.slow
-def test_corrections_recover_the_offset_that_none_misses():
-    forest = lj.simulate(TRUTH, end_time=6.5, roots=150, seed=0)
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"design": "chamber", "capacity": 1000, "roots": 100, "end_time": 35},
+        # At a movie's end growth is itself off by 0.02, so sampling error must be small beside it.
+        {"end_time": 6.5, "roots": 1000},
+    ],
+    ids=["chamber", "colony"],
+)
+def test_corrections_recover_the_offset_that_none_misses(design):
+    forest = lj.simulate(TRUTH, **design, seed=0)
     assert len(forest) > 40_000
     for correction in ("censoring", "growth"):
-        model = lj.fit(forest, dims=1, correction=correction).model
+        model = lj.fit(forest, dims=1, correction=correction, restarts=2).model
         print(len(forest), correction, model.A, model.offset)
         assert abs(model.offset) < 0.03
         assert abs(model.A[0, 0] - 0.7) < 0.04
-    assert lj.fit(forest, dims=1, correction="none").model.offset < -0.1
+    naive = lj.fit(forest, dims=1, correction="none", restarts=2).model
+    print(naive.offset)
+    assert naive.offset < -0.1
+
+
+def test_a_growth_rate_far_from_the_data_is_named():
+    """Without an offset the stationary cycle is 1, however long the observed ones are."""
+    truth = lj.Gaussian(A=0.97, state_variance=0.002, noise_variance=0.01, root_mean=4.0)
+    with pytest.warns(lj.DataWarning, match="do not use the growth rate"):
+        lj.fit(lj.simulate(truth, generations=7, roots=4), dims=1, offset=False, restarts=2)
 
 
 def test_compare_ranks_both_kinds_and_scores_held_out_trees(forest):
