@@ -124,19 +124,14 @@ def chains(bench: Bench) -> None:
 
 def scaling(bench: Bench) -> None:
     """Single forests, two states, censoring, default starts"""
-    steps = {}
     for shape in ("colony-100000", "colony-1000000", "chain-100000", "mixed-200000"):
         found = bench.probe("scaling", shape)
-        steps[shape] = found["step"]
         show(
             shape,
             f"{1e9 * found['step'] / found['cells']:.0f} ns per cell per start, first step "
             f"{found['first']:.1f} s, fit {found['fit']:.1f} s, {found['gigabytes']:.2f} GB",
         )
-    show(
-        "step on 1,000,000 over 100,000 cells",
-        f"{steps['colony-1000000'] / steps['colony-100000']:.1f}",
-    )
+    show("step on 1,000,000 over 100,000 cells", f"{bench.probe('tenfold')['ratio']:.1f}")
 
 
 def commands(bench: Bench) -> None:

@@ -195,6 +195,17 @@ def scaling(name: str) -> Figures:
     }
 
 
+def tenfold() -> Figures:
+    """A step on 1,000,000 cells over one on 100,000, taken in turn."""
+    steps = {
+        name: one_step(forest_of("colony", cells), correction="censoring")
+        for name, cells in (("small", 100_000), ("large", 1_000_000))
+    }
+    times = best_times({name: step for name, (step, _) in steps.items()}, 4)
+    small, large = (times[name] / lanes for name, (_, lanes) in steps.items())
+    return {"ratio": large / small}
+
+
 def reading(cells: str, folder: str) -> Figures:
     path = Path(folder, f"{cells}.csv")
     write_table(forest_of("colony", int(cells)).to_frame().sample(frac=1, random_state=0), path)
