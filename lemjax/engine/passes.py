@@ -5,7 +5,9 @@ axis before it runs over families or slots, and a model's own axes come first. I
 one lane when all fits share a forest.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any
 
@@ -15,6 +17,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int, PyTree, Shaped
 
 from lemjax.engine.schedule import Schedule
+
+_whole_loops = ContextVar("whole_loops", default=False)
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -73,14 +77,23 @@ def _write(buffer: Array, values: Array, start: Array) -> Array:
     )
 
 
-def _as_one_kernel(loop: Callable, *arguments: PyTree) -> PyTree:
-    """Ask XLA's CPU backend to compile a loop whole, rather than dispatch each of its operations.
+@contextmanager
+def whole_loops() -> Iterator[None]:
+    """Have XLA's CPU backend compile the scans traced here whole, not dispatch each operation.
 
-    The tag marks the call that made an array. It is only a hint, and other backends ignore it.
-    jax 0.10 aborts if it then finds an argument of the loop unused, which we cannot rule out inside
-    a user's own program. Those run in one lane, so one lane goes untagged.
+    jax 0.10 aborts if it then finds an argument of a loop unused. That cannot be ruled out inside a
+    user's own program, so only the fitting kernel asks for this.
     """
-    if all(leaf.shape[-1] == 1 for leaf in jax.tree.leaves(arguments[0])):
+    token = _whole_loops.set(True)
+    try:
+        yield
+    finally:
+        _whole_loops.reset(token)
+
+
+def _as_one_kernel(loop: Callable, *arguments: PyTree) -> PyTree:
+    """The tag marks the call that made an array. Other backends ignore it."""
+    if not _whole_loops.get():
         return loop(*arguments)
     tag = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(tag, jax.jit(loop)(*arguments))

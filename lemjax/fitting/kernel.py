@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from lemjax.engine.passes import whole_loops
 from lemjax.engine.schedule import Shape, round_up
 from lemjax.fitting.problem import Problem, Sizes
 from lemjax.fitting.space import Evaluation, Space
@@ -168,7 +169,8 @@ def evaluate(space: Space, devices: int, controls: Array, context: Any) -> tuple
     def local(controls: Array, context: Any) -> tuple[Array, Any]:
         data, scales, sites = _opened(context)
         sites = None if sites is None else jnp.where(controls[-1] > 0, sites, 0)
-        found, sites = space.evaluate(controls[:-2], data, scales, sites, controls[-2])
+        with whole_loops():
+            found, sites = space.evaluate(controls[:-2], data, scales, sites, controls[-2])
         return jnp.concatenate([jnp.atleast_2d(part) for part in found]), sites
 
     if devices == 1:
