@@ -92,7 +92,7 @@ class DiscreteSpace(Space):
         return not self.features
 
     def floats_per_slot(self) -> int:
-        return self.states * (12 + 3 * len(self.features)) + 4
+        return self.states * (9 + 3 * len(self.features)) + 2
 
     def _held_links(self) -> np.ndarray:
         held = self.held("transition", (self.states,) * 2)

@@ -102,13 +102,13 @@ def test_the_kernels_lower_for_cuda(options, precision):
 def test_the_memory_budget_bounds_the_kernel(size):
     options, forest = Options(**size, restarts=64), lj.simulate("fast-slow", end_time=330, seed=0)
     problem = search.prepare(forest, options).problem
-    layout = kernel.plan_layout([problem], 64, 0.025, 8)
+    layout = kernel.plan_layout([problem], 64, 0.015, 8)
     data, scales = problem.arrays(layout.sizes, np.float64)
     controls = np.ones((len(problem.space.free()) + 2, layout.lanes))
     context = data, scales, problem.space.no_sites(data, layout.lanes)
     used = kernel.evaluate.lower(problem.space, 1, controls, context).compile().memory_analysis()
     assert layout.lanes < 8
-    assert used.temp_size_in_bytes + used.output_size_in_bytes < 0.025 * 2**30
+    assert used.temp_size_in_bytes + used.output_size_in_bytes < 0.015 * 2**30
 
 
 @pytest.mark.parametrize(
