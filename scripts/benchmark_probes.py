@@ -44,10 +44,11 @@ def step_time(forest: lj.Forest, starts: int, seconds: float, **keywords: Any) -
     from lemjax.fitting.batch import search_each
     from lemjax.fitting.options import Options
     from lemjax.fitting.problem import Problem
+    from lemjax.fitting.search import search
 
     options = Options(**keywords, restarts=starts, max_steps=STEPS, tolerance=1e-300)
     problem, found = Problem(forest, options), []
-    time = best_time(lambda: found.extend(search_each([problem], [None])), seconds)
+    time = best_time(lambda: found.extend(search_each([problem], [search])), seconds)
     return 1e9 * time / found[0]["em"].starts.evaluations.sum() / len(forest)
 
 

@@ -158,7 +158,7 @@ def _refuse_beside_auto(given: keywords.Flags) -> None:
     }
     for name, reason in reasons.items():
         if given[name]:
-            raise InputError(f"--auto cannot be used with --{name.replace('_', '-')}: {reason}")
+            raise InputError(f"--auto cannot be used with --{name}: {reason}")
 
 
 def _options(given: keywords.Flags) -> dict[str, Any]:

@@ -59,6 +59,7 @@ class Delivery:
 
 def fit_forest(forest: Forest, options: Mapping[str, Any], delivery: Delivery) -> None:
     from lemjax.report.summary import describe_fit
+    from lemjax.uncertainty.bounds import NO_INTERVAL
     from lemjax.workflows.single import fit
 
     task = "trying models" if options.get("auto") else "fitting"
@@ -67,7 +68,7 @@ def fit_forest(forest: Forest, options: Mapping[str, Any], delivery: Delivery) -
     with progress(task, then=then) as tell:
         result = fit(forest, progress=tell, **options)
     # Where nobody asked for intervals, the summary's [-] is enough. The files keep the reasons.
-    unasked = () if options["intervals"] else ("no interval for ",)
+    unasked = () if options["intervals"] else (NO_INTERVAL,)
     console.warn([text for text in result.warnings if not text.startswith(unasked)])
     result = result if delivery.check else replace(result, checks=None)
     checks = result.checks or (_check(result) if delivery.check else None)

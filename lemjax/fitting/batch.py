@@ -14,7 +14,7 @@ from lemjax.fitting.options import Options
 from lemjax.fitting.plan import Plan, plan
 from lemjax.fitting.problem import Problem
 from lemjax.fitting.result import Result, failed
-from lemjax.fitting.search import Outcomes, Stage, search
+from lemjax.fitting.search import Outcomes, Search, search
 from lemjax.forest import Forest
 from lemjax.models.objective import Objective
 
@@ -46,16 +46,20 @@ class Ticks:
 
 def search_each(
     problems: Sequence[Problem],
-    stages: Sequence[Stage | None],
+    searches: Sequence[Search],
     report: Callable[[float], object] = lambda share: None,
-) -> list[Outcomes]:
-    """Search a few problems side by side, each through a stage or to the end."""
+    *,
+    compiled: bool = False,
+) -> list[Any]:
+    """What each problem's search returns. They run side by side."""
     plans = [plan([each], each.count_starts) for each in problems]
     # Until a problem is compiled, a second thread on it would only wait.
-    parts = [workers() if x and x.earlier else -(-workers() // len(stages)) for x in stages]
-    searches = map(search, problems, plans, parts, stages)
+    running = (
+        own(problem, sizes, workers() if compiled else -(-workers() // len(problems)))
+        for own, problem, sizes in zip(searches, problems, plans, strict=True)
+    )
     at_once = min((each.at_once for each in plans), default=1)
-    found = dict(drive(searches, at_once, report=lambda done: report(done / len(problems))))
+    found = dict(drive(running, at_once, report=lambda done: report(done / len(problems))))
     return [found[index] for index in range(len(problems))]
 
 
@@ -68,7 +72,7 @@ def conclude_one(problem: Problem, outcomes: Outcomes) -> Result:
 
 def fit_one(problem: Problem, progress: Progress | None = None) -> Result:
     ticks = Ticks(progress)
-    result = conclude_one(problem, *search_each([problem], [None], ticks.report))
+    result = conclude_one(problem, *search_each([problem], [search], ticks.report))
     ticks.finish()
     return result
 

@@ -13,7 +13,7 @@ import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -39,17 +39,24 @@ def keep_in(folder: Path) -> None:
 
 def executable(function: Any, static: tuple, arguments: tuple, device: Any) -> Callable:
     """The jitted ``function``, with its first arguments given, for others shaped like these."""
-    if _folder is None or _FOREIGN.search(repr(static)):
-        return lambda *arguments: function(*static, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = [(leaf.shape, leaf.dtype.str) for leaf in leaves]
-    about = repr((function.__name__, static, structure, shapes, device.id, _environment()))
-    name = hashlib.sha256(about.encode()).hexdigest()
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    name = _folder and _name(static, function.__name__, structure, shapes, device.id)
+    if _folder is None or name is None:
+        return lambda *arguments: function(*static, *arguments)
     with _locks.setdefault(name, threading.Lock()):
         if name not in _loaded:
             path = _folder / f"lemjax-{name}-cache"
             _loaded[name] = _load(path, device) or _save(path, function.lower(*static, *arguments))
     return _loaded[name]
+
+
+@lru_cache(maxsize=64)
+def _name(static: tuple, *about: Any) -> str | None:
+    """None for a program that must not be stored."""
+    if _FOREIGN.search(repr(static)):
+        return None
+    return hashlib.sha256(repr((static, about, _environment())).encode()).hexdigest()
 
 
 def _load(path: Path, device: Any) -> Callable | None:

@@ -6,6 +6,7 @@ All drawn starts begin first, since the programs can then compile side by side.
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from lemjax.fitting.batch import Progress, Ticks, conclude_one, search_each
 from lemjax.fitting.problem import Problem
 from lemjax.fitting.result import Result
-from lemjax.fitting.search import Stage
+from lemjax.fitting.search import Search, begin, finish, search
 from lemjax.parameters.coordinates import Theta
 
 FEWEST_DRAWN, DRAWN_SHARE = 8, 4
@@ -31,12 +32,11 @@ def fit_nested(
     ``earlier`` holds other fits to the same forest, which may serve as starts too.
     """
     ticks, count = Ticks(progress), len(problems)
-    stages = [_drawn(problem) for problem in problems]
     # The largest take longest to compile, so they go first.
     order = sorted(range(count), key=lambda index: -problems[index].parameters)
     found = search_each(
         [problems[index] for index in order],
-        [stages[index] for index in order],
+        [_from_drawn(problems[index]) for index in order],
         lambda share: ticks.report(_FIRST_PHASE * share),
     )
     outcomes, results = dict(zip(order, found, strict=True)), dict[int, Result]()
@@ -48,11 +48,11 @@ def fit_nested(
     for _, group in groupby(sorted(range(count), key=level), level):
         members, known = list(group), [*earlier, *results.values()]
         warm = {
-            index: Stage(_from_fits(problems[index], known, first.theta[:, :0]), outcomes[index])
+            index: partial(finish, begun=outcomes[index], theta=_from_fits(problems[index], known))
             for index in members
-            if (first := stages[index])
+            if _takes_fits(problems[index])
         }
-        more = search_each([problems[index] for index in warm], list(warm.values()))
+        more = search_each([problems[index] for index in warm], [*warm.values()], compiled=True)
         outcomes |= dict(zip(warm, more, strict=True))
         for index in members:
             result = conclude_one(problems[index], outcomes[index])
@@ -64,17 +64,22 @@ def fit_nested(
     return [results[index] for index in range(count)]
 
 
-def _drawn(problem: Problem) -> Stage | None:
+def _takes_fits(problem: Problem) -> bool:
+    return not problem.options.restarts and problem.count_starts > 1
+
+
+def _from_drawn(problem: Problem) -> Search:
+    if not _takes_fits(problem):
+        return search
     usual = problem.count_starts
-    if problem.options.restarts or usual == 1:
-        return None
-    return Stage(problem.starts(min(usual, max(usual // DRAWN_SHARE, FEWEST_DRAWN))))
+    return partial(begin, theta=problem.starts(min(usual, max(usual // DRAWN_SHARE, FEWEST_DRAWN))))
 
 
 @jax.enable_x64()
-def _from_fits(problem: Problem, known: Sequence[Result], none: Theta) -> Theta:
+def _from_fits(problem: Problem, known: Sequence[Result]) -> Theta:
     """Starts near the best fit of the same kind and size, and near the best of one size less."""
-    own, thetas = problem.objective.specification, [none]
+    own = problem.objective.specification
+    thetas = [np.empty((len(problem.objective.coordinates.free), 0))]
     for size in (own.size, own.size - 1):
         alike = [r for r in known if isinstance(r.model, own.model_type) and r.model._size == size]
         if alike:

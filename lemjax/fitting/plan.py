@@ -80,8 +80,8 @@ def plan(problems: Sequence[Problem], starts: int) -> Plan:
         return largest.steps(width) * (_STEP_COST[wide] + width)
 
     width = min(_WIDTHS[wide], key=cost)
-    sharing = largest.steps(_ALIKE_WIDTH) * _ALIKE_STEP_COST < cost(width)
-    alike = sharing and not wide and all(problem.levels_alike for problem in problems)
+    alike = not wide and all(problem.levels_alike for problem in problems)
+    alike = alike and largest.steps(_ALIKE_WIDTH) * _ALIKE_STEP_COST < cost(width)
     width = _ALIKE_WIDTH if alike else width
     roomy = _roomy(_needed(problems, width)._replace(alike=alike))
     # One block is worked on at a time, but the sites of all are kept, twice over.

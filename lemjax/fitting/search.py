@@ -1,6 +1,7 @@
 """The search for one problem's maximum: its starts, taken through the rounds by each method."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -29,29 +30,24 @@ class Outcome(NamedTuple):
 
     starts: Starts
     best: int
+    trace: Float[np.ndarray, " steps"]
+    """The best start's log-likelihood at the start and after each step."""
+
+
+class Begun(NamedTuple):
+    """Some starts after one method's first round."""
+
+    starts: Starts
     log: list[Steps]
 
-    @property
-    def trace(self) -> Float[np.ndarray, " steps"]:
-        """The best start's log-likelihood at the start and after each step."""
-        trace = np.full(self.starts.steps[self.best] + 1, -np.inf)
-        for start, number, value in self.log:
-            trace[number[start == self.best]] = value[start == self.best]
-        return trace
+    def joined(self, later: "Begun") -> "Begun":
+        both = (np.concatenate(x, -1) for x in zip(self.starts, later.starts, strict=True))
+        renumbered = [(start + len(self.starts.value), *rest) for start, *rest in later.log]
+        return Begun(Starts(*both), [*self.log, *renumbered])
 
 
 Outcomes = dict[str, Outcome]
-
-
-class Stage(NamedTuple):
-    """Half of a search whose starts come at two times.
-
-    The first half takes its starts through the first round. The second does the same with its own,
-    of which it may have none, and then takes the best of both to the end.
-    """
-
-    theta: Theta
-    earlier: Outcomes | None = None
+Search = Callable[[Problem, Plan, int], Generator[list[Queue], None, Any]]
 
 
 class _Runner:
@@ -98,45 +94,72 @@ def _waiting(problem: Problem, theta: Theta) -> Starts:
     return jax.tree.map(np.array, Starts.at(theta, problem.objective.specification.figures))
 
 
-def search(
-    problem: Problem, plan: Plan, parts: int = 1, stage: Stage | None = None
-) -> Generator[list[Queue], None, Outcomes]:
-    """
-    Args:
-        parts: the number of threads to share the starts among.
-        stage: without it, the problem's own starts are taken to the end.
-    """
-    options, theta, outcomes = problem.options, stage.theta if stage else problem.starts(), {}
-    runner = _Runner(problem, plan, np.dtype(options.precision), parts)
-    count, prune = problem.count_starts, options.optimizer is None
-    rounds = restarts.rounds(count, options.max_steps, prune=prune, informed=stage is not None)
-    for method in options.methods:
-        directions = choose_directions(method, options.optimizer)
-        starts, log, done = _waiting(problem, theta), [], 0
-        for this in rounds:
-            mark, done = this.steps - this.recent, done + this.steps
-            if (starts.status == WAITING).any():
-                log += yield from runner.run(
-                    directions, starts, this.steps, mark, options.tolerance
-                )
-            if stage and stage.earlier is None:
-                break
-            if stage and stage.earlier and done == rounds[0].steps:
-                starts, log = _joined(stage.earlier[method], starts, log)
-            promoted = restarts.promote(starts, this, done)
-            if done == options.max_steps or not (promoted.status == WAITING).any():
+class _Rounds:
+    """Takes one problem's starts through its rounds, by one method at a time."""
+
+    def __init__(self, problem: Problem, plan: Plan, parts: int, *, informed: bool) -> None:
+        self._problem, self._options = problem, problem.options
+        self._runner = _Runner(problem, plan, np.dtype(self._options.precision), parts)
+        prune, steps = self._options.optimizer is None, self._options.max_steps
+        self._rounds = restarts.rounds(problem.count_starts, steps, prune=prune, informed=informed)
+
+    def first(self, method: str, theta: Theta) -> Generator[list[Queue], None, Begun]:
+        starts = _waiting(self._problem, theta)
+        log = (yield from self._run(method, starts, self._rounds[0])) if theta.shape[1] else []
+        return Begun(starts, log)
+
+    def rest(self, method: str, begun: Begun) -> Generator[list[Queue], None, Outcome]:
+        starts, log, done = begun.starts, list(begun.log), 0
+        for finished, this in pairwise(self._rounds):
+            done += finished.steps
+            promoted = restarts.promote(starts, finished, done)
+            if not (promoted.status == WAITING).any():
                 break
             starts = promoted
-        margin = restarts.near_tie(options.tolerance)
+            log += yield from self._run(method, starts, this)
+        margin = restarts.near_tie(self._options.tolerance)
         best = int(restarts.best_start(starts.value, starts.status, margin))
-        outcomes[method] = Outcome(starts, best, log)
+        trace = np.full(starts.steps[best] + 1, -np.inf)
+        for start, number, value in log:
+            trace[number[start == best]] = value[start == best]
+        return Outcome(starts, best, trace)
+
+    def _run(
+        self, method: str, starts: Starts, this: restarts.Round
+    ) -> Generator[list[Queue], None, list[Steps]]:
+        directions = choose_directions(method, self._options.optimizer)
+        mark = this.steps - this.recent
+        return self._runner.run(directions, starts, this.steps, mark, self._options.tolerance)
+
+
+def search(problem: Problem, plan: Plan, parts: int = 1) -> Generator[list[Queue], None, Outcomes]:
+    """Take the problem's own starts to the end, shared among ``parts`` threads."""
+    rounds, theta, outcomes = _Rounds(problem, plan, parts, informed=False), problem.starts(), {}
+    for method in problem.options.methods:
+        begun = yield from rounds.first(method, theta)
+        outcomes[method] = yield from rounds.rest(method, begun)
     return outcomes
 
 
-def _joined(earlier: Outcome, starts: Starts, log: list[Steps]) -> tuple[Starts, list[Steps]]:
-    both = Starts(*(np.concatenate(x, -1) for x in zip(earlier.starts, starts, strict=True)))
-    before = len(earlier.starts.value)
-    return both, [*earlier.log, *((start + before, *rest) for start, *rest in log)]
+def begin(
+    problem: Problem, plan: Plan, parts: int, *, theta: Theta
+) -> Generator[list[Queue], None, dict[str, Begun]]:
+    """Take some starts through the first round, before those from related fits are known."""
+    rounds, begun = _Rounds(problem, plan, parts, informed=True), {}
+    for method in problem.options.methods:
+        begun[method] = yield from rounds.first(method, theta)
+    return begun
+
+
+def finish(
+    problem: Problem, plan: Plan, parts: int, *, begun: dict[str, Begun], theta: Theta
+) -> Generator[list[Queue], None, Outcomes]:
+    """Take any more starts through the first round, and then the best of all to the end."""
+    rounds, outcomes = _Rounds(problem, plan, parts, informed=True), {}
+    for method, earlier in begun.items():
+        later = yield from rounds.first(method, theta)
+        outcomes[method] = yield from rounds.rest(method, earlier.joined(later))
+    return outcomes
 
 
 def evaluation(

@@ -7,7 +7,6 @@ from typing import Any
 from lemjax.fitting.result import Result
 from lemjax.forest.cells import counted
 from lemjax.models.description import Entry, Table, per
-from lemjax.models.identification import modes
 from lemjax.report import effects
 from lemjax.report.markup import Html, bullets, join, note, number, sentence, table, tag
 from lemjax.report.sampling import describe_sampling
@@ -123,14 +122,12 @@ def _effects(result: Result, own: Estimates) -> Html | None:
 
 def _memory(own: Estimates) -> Html | None:
     rows = []
-    for index, mode in enumerate(modes(own.model)):
+    for index, mode in own.modes:
         value, part = (_cell(own[Entry("eigenvalues", (index, i))], 3) for i in (0, 1))
         pattern = {"aperiodic": "fades steadily", "alternating": "alternates each generation"}.get(
             mode.pattern, f"oscillates, with a period of {number(mode.period, 1)} generations"
         )
         if mode.pattern == "oscillating":
-            if mode.eigenvalue.imag < 0:
-                continue
             value = join(value, " ± i × ", part)
         elif mode.pattern == "aperiodic" and math.isinf(mode.memory):
             pattern = "does not fade"
@@ -150,9 +147,8 @@ def _growth(result: Result, own: Estimates) -> Html:
     unit, rate = per(result.time_unit), own[Entry("growth_rate")]
     rows = [[f"Growth rate λ of the model ({unit})", _cell(rate)]]
     if rate.value > 0:
-        time, most, least = (math.inf if x <= 0 else math.log(2) / x for x in rate[:3])
         title = f"Doubling time ({result.time_unit or 'unit of time'})"
-        rows.append([title, _cell(Bounded(time, least, most))])
+        rows.append([title, _cell(own.doubling_time)])
     if result.counted_growth_rate is not None:
         rows.append([f"Growth of the cell count ({unit})", number(result.counted_growth_rate)])
     if own.own.removal_rate is not None:

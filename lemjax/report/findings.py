@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from lemjax.forest import DIED
 from lemjax.forest.cells import counted
 from lemjax.models.description import Entry
-from lemjax.models.identification import modes
 from lemjax.report.text import number
 from lemjax.uncertainty.estimates import Estimates
 from lemjax.workflows.auto import FEWEST_CYCLES
@@ -63,9 +62,7 @@ def _inherited(result: Result, own: Estimates, time: Callable[[float], str]) -> 
 
 def _memory(own: Estimates) -> str:
     parts = []
-    for index, mode in enumerate(modes(own.model)):
-        if mode.eigenvalue.imag < 0 and mode.pattern == "oscillating":
-            continue
+    for index, mode in own.modes:
         lasts = f"lasts about {mode.memory:.1f} generations"
         lasts = "does not fade" if math.isinf(mode.memory) else lasts
         # A pattern is named only if the sign that makes it is beyond doubt.
@@ -104,11 +101,10 @@ def _deaths(result: Result) -> str:
 def _growth(own: Estimates, time: Callable[[float], str]) -> str:
     if own.own.growth_rate is None:
         return "it depends on the covariates" if own.model.effects else "the model gives no rate"
-    rate = own[Entry("growth_rate")]
-    if not rate.value > 0:
+    doubling = own.doubling_time
+    if math.isinf(doubling.value):
         return "the population does not grow"
-    text = f"the population doubles every {time(math.log(2) / rate.value)}"
-    if rate.low > 0:
-        ends = (number(math.log(2) / end, 3) for end in (rate.high, rate.low))
-        text += f" [{', '.join(ends)}]"
+    text = f"the population doubles every {time(doubling.value)}"
+    if math.isfinite(doubling.high):
+        text += f" [{number(doubling.low, 3)}, {number(doubling.high, 3)}]"
     return text

@@ -67,8 +67,8 @@ def _findings(result: Result, own: Estimates, first: Estimates) -> list[Any]:
     if change := effects.lifetime_change(result, first, own):
         lines.append(sentence(change))
     lines += [[tag("code", term), f": {text}."] for term, text in effects.effects(result, own)]
-    if (rate := own.own.growth_rate) is not None and rate > 0 and not answered:
-        lines.append(f"A population of such cells doubles in {time(math.log(2) / rate)}.")
+    if math.isfinite(own.doubling_time.value) and not answered:
+        lines.append(f"A population of such cells doubles in {time(own.doubling_time.value)}.")
     return lines
 
 

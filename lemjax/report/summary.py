@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from lemjax.forest.cells import counted
 from lemjax.models.description import Entry, Table, per
-from lemjax.models.identification import modes
 from lemjax.report import effects
 from lemjax.report.commands import as_flags, model_keywords
 from lemjax.report.findings import findings
@@ -154,14 +153,12 @@ def _effects(result: Result, own: Estimates) -> Iterator[tuple[str, str]]:
 
 def _memory(own: Estimates) -> Iterator[tuple[str, str]]:
     label = "Memory"
-    for index, mode in enumerate(modes(own.model)):
+    for index, mode in own.modes:
         value, imaginary = number(mode.eigenvalue.real, 3), number(mode.eigenvalue.imag, 3)
         if "eigenvalues" in own.intervals:
             value, imaginary = (_text(own[Entry("eigenvalues", (index, part))]) for part in (0, 1))
         pattern = mode.pattern
         if pattern == "oscillating":
-            if mode.eigenvalue.imag < 0:
-                continue
             value += f" +/- {imaginary}i"
             pattern += f" with a period of {number(mode.period, 3)}"
         memory = "unending" if math.isinf(mode.memory) else f"{mode.memory:.2f} generations"

@@ -16,7 +16,8 @@ BASIS = "it depends on the basis of the state, which is not identified; use the 
 NO_RATE = "the model, or one within its error, has no growth rate"
 ROOT_LAW = ("root", "root_mean", "root_covariance")
 """A few roots seldom settle their own law, and nothing else depends on it."""
-PREFIXES = ("no interval for ", "no intervals: ", "the bootstrap: ", "the intervals ")
+NO_INTERVAL = "no interval for "
+PREFIXES = (NO_INTERVAL, "no intervals: ", "the bootstrap: ", "the intervals ")
 """Every warning about intervals starts with one of these."""
 
 
@@ -58,7 +59,7 @@ def attach(result: Result, quantities: Quantities, bounds: Bounds) -> Result:
             for name in (name for name, part in parts.items() if part[number].any()):
                 row[name]["note"] = "; ".join(filter(None, [row[name].get("note"), reason]))
         if names := [name for name, part in parts.items() if part.any() and name not in unsaid]:
-            notes.append(f"no interval for some or all of {', '.join(names)}: {reason}")
+            notes.append(f"{NO_INTERVAL}some or all of {', '.join(names)}: {reason}")
         missing |= entries
     low, high = (quantities.split(np.where(missing, np.nan, bound)) for bound in bounds.values)
     for number, row in enumerate(rows):

@@ -67,6 +67,8 @@ class Checks:
     _step: Step | None = None
     _note: str = ""
     """How the division times were changed before their statistics were taken."""
+    _finding: str = ""
+    """The verdict without its advice."""
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -140,8 +142,9 @@ def check(result: Result, *, replicates: int | None = None, seed: int = 0) -> Ch
     above = {row.statistic: row.observed > row.predicted for row in judged if row.flagged}
     skipped = [r.statistic for r in judged if r.statistic in KIN and math.isnan(r.predicted)]
     step = verdicts.next_step(above, result, forest) if above else None
-    verdict = f"{verdicts.misfit(above)}; {step.text}" if step else verdicts.agreement(skipped)
-    return Checks(verdict, durations, values.shape[1], judged, step, statistics.note)
+    finding = verdicts.misfit(above) if above else verdicts.agreement(skipped)
+    verdict = f"{finding}; {step.text}" if step else finding
+    return Checks(verdict, durations, values.shape[1], judged, step, statistics.note, finding)
 
 
 def not_checked(reason: str, rows: Iterable[Row] = ()) -> Checks:

@@ -8,6 +8,8 @@ import numpy as np
 from lemjax.fitting import result_file
 from lemjax.fitting.result import Condition, Result
 from lemjax.models.description import Entry
+from lemjax.models.identification import modes
+from lemjax.models.modes import Mode
 
 
 class Bounded(NamedTuple):
@@ -45,6 +47,22 @@ class Estimates:
             value, *ends = (float(entry.scale(x)) for x in found[:3])
         low, high = ends[::-1] if ends[0] > ends[1] else ends
         return Bounded(value, low, high, found.asked)
+
+    @property
+    def modes(self) -> list[tuple[int, Mode]]:
+        """Each mode with its eigenvalue's position. A complex pair counts once."""
+        return [
+            (index, mode)
+            for index, mode in enumerate(modes(self.model))
+            if mode.pattern != "oscillating" or mode.eigenvalue.imag > 0
+        ]
+
+    @property
+    def doubling_time(self) -> Bounded:
+        """Infinite where the population does not grow."""
+        rate = self[Entry("growth_rate")]
+        time, most, least = (math.inf if x <= 0 else math.log(2) / x for x in rate[:3])
+        return Bounded(time, least, most, rate.asked)
 
     def draws(self, result: Result, entry: Entry) -> np.ndarray:
         """An entry's finite draws from the result's posterior; none if it does not vary."""

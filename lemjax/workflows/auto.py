@@ -147,8 +147,7 @@ def _without_tried_advice(checks: Checks, given: Mapping[str, Any]) -> Checks:
     if step is None or any(name not in _MODEL or given[name] is not None for name in step.changes):
         return checks
     advice = "no other candidate does better, but a covariate such as size at birth might"
-    verdict = checks.verdict.removesuffix(step.text) + advice
-    return dataclasses.replace(checks, verdict=verdict, _step=None)
+    return dataclasses.replace(checks, verdict=f"{checks._finding}; {advice}", _step=None)
 
 
 def _doubts(best: Result, ranking: pd.DataFrame) -> list[str]:
