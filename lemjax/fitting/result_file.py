@@ -118,13 +118,17 @@ def encode(result: Result) -> dict[str, Any]:
 
 
 def _intervals(content: Any) -> Any:
-    """Bounds as arrays again, with NaN where there is none."""
+    """Bounds as arrays again, with NaN where there are none and ±∞ at an open end."""
     if not isinstance(content, dict):
         return content
-    return {
+    found = {
         key: np.array(value, float) if key in ("low", "high", "estimate") else _intervals(value)
         for key, value in content.items()
     }
+    if "low" in found:
+        no_low, no_high = np.isnan(found["low"]), np.isnan(found["high"])
+        found["low"][no_low & ~no_high], found["high"][no_high & ~no_low] = -np.inf, np.inf
+    return found
 
 
 def ranking_table(rows: list[dict[str, Any]]) -> pd.DataFrame:

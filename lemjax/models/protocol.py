@@ -116,6 +116,10 @@ class Model(Printed):
     def _growth_rates(self) -> Float[np.ndarray, " lanes"]:
         """The same by lane, with no compilation where that can be helped."""
 
+    def _explodes(self) -> Bool[np.ndarray, " lanes"] | bool:
+        """Whether it lacks a growth rate because some clades divide ever faster."""
+        return False
+
     @abc.abstractmethod
     def _why_no_growth_rate(self) -> str: ...
 

@@ -14,6 +14,8 @@ from lemjax.uncertainty.quantities import conditions_of
 _SPREAD = 0.12
 """The distance between the states of one condition, where conditions are 1 apart."""
 _UPRIGHT_LETTERS = 24
+_MOST_RATE = 3
+"""A growth rate's interval can be endless. It is cut at this many times the largest estimate."""
 
 
 def panels(result: Result) -> dict[str, tuple[str, list[Entry]]]:
@@ -51,7 +53,10 @@ def conditions(result: Result, quantity: str | None = None, *, ax: Axes | None =
             bounded | shared, np.transpose([e[entry][:3] for e in each]), np.nan
         )
         x = place + _SPREAD * (index - (len(entries) - 1) / 2)
-        ax.vlines(x, low, high, color=color, lw=1.5)
+        top = _MOST_RATE * np.nanmax(abs(value), initial=0) if quantity == "growth_rate" else np.inf
+        ax.vlines(x, low, np.minimum(high, top), color=color, lw=1.5)
+        if (cut := high > top).any():
+            ax.plot(x[cut], np.full(cut.sum(), top), "^", color=color)
         style = ":" if shared else ""
         (dots,) = ax.plot(x, value, marker="o", linestyle=style, color=color, gid=entry.label)
         legend.append((dots, str(entry.label)))

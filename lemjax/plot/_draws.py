@@ -1,6 +1,7 @@
 """The posterior of one quantity."""
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
@@ -11,6 +12,8 @@ from lemjax.plot._conditions import panels
 from lemjax.uncertainty.estimates import Estimates, differs
 
 _BINS, _OUTLYING = 24, 0.004
+_REACH = 5
+"""How far a tail is drawn beyond its quartile, in interquartile ranges."""
 
 
 def sampled_panels(result: Result) -> list[str]:
@@ -23,8 +26,19 @@ def sampled_panels(result: Result) -> list[str]:
     ]
 
 
+def _histogram(values: Float[np.ndarray, " draws"]) -> tuple[np.ndarray, np.ndarray]:
+    least, lower, upper, most = np.quantile(values, [_OUTLYING, 0.25, 0.75, 1 - _OUTLYING])
+    reach = _REACH * (upper - lower)
+    counts, edges = np.histogram(
+        values, _BINS, (max(least, lower - reach), min(most, upper + reach))
+    )
+    return counts / (len(values) * np.diff(edges)), edges
+
+
 def draws(result: Result, quantity: str = "lifetime", *, ax: Axes | None = None) -> Axes:
     """Draw a quantity's posterior, above its maximum-likelihood estimate and its interval.
+
+    A very long tail is cut off, and an arrow marks an interval that runs on.
 
     Args:
         quantity: ``"lifetime"``, ``"inheritance"`` or ``"growth_rate"``.
@@ -39,18 +53,22 @@ def draws(result: Result, quantity: str = "lifetime", *, ax: Axes | None = None)
         for own in each if separate else each[:1]:
             words = [own.label] * separate + [str(entry.label)] * (len(entries) > 1)
             if len(values := own.draws(result, entry)):
-                limits = np.quantile(values, [_OUTLYING, 1 - _OUTLYING])
-                density, edges = np.histogram(values, _BINS, tuple(limits), density=True)
-                curves.append((", ".join(words), own[entry], density, edges))
+                curves.append((", ".join(words), own[entry], *_histogram(values)))
     ax, height = _style.axes(ax), max(density.max() for _, _, density, _ in curves)
+    span = min(edges[0] for *_, edges in curves), max(edges[-1] for *_, edges in curves)
     legend: list[tuple[Artist, str]] = []
     for row, ((label, found, *steps), color) in enumerate(
         zip(curves, _style.colors(len(curves)), strict=True), 1
     ):
         ax.stairs(*steps, color=color, fill=True, alpha=0.15)
         legend.append((ax.stairs(*steps, color=color, lw=1.3, gid=label), label))
-        ax.plot([found.low, found.high], [-0.06 * row * height] * 2, color=color, lw=2)
-        ax.plot(found.value, -0.06 * row * height, "o", color=color)
+        ends, level = np.clip([found.low, found.high], *span), -0.06 * row * height
+        ax.plot(ends, [level] * 2, color=color, lw=2)
+        ax.plot(found.value, level, "o", color=color)
+        if found.low < ends[0]:
+            ax.plot(ends[0], level, "<", color=color)
+        if found.high > ends[1]:
+            ax.plot(ends[1], level, ">", color=color)
     ax.set_yticks([])
     ax.locator_params(axis="x", nbins=4)
     _style.label(ax, name, "posterior density")

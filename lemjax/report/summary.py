@@ -172,6 +172,8 @@ def _rates(result: Result, own: Estimates) -> Iterator[tuple[str, str]]:
         text = f"{_text(own[Entry('growth_rate')])} {unit}"
     elif own.model.effects:
         text += ", since it depends on the covariates"
+    elif math.isfinite(least := own[Entry("growth_rate")].low):
+        text += f", but the posterior puts it above {number(least)} {unit}"
     if result.counted_growth_rate is not None:
         text += f"; the counted cells grow at {number(result.counted_growth_rate)}"
     yield "Growth rate", text

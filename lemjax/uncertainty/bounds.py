@@ -1,6 +1,7 @@
 """Put bounds into a result, with a note and a warning wherever there are none."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from lemjax.uncertainty.draws import Draws
 from lemjax.uncertainty.quantities import Entries, Quantities, Vectors
 
 TAILS: tuple[float, float] = (0.025, 0.975)
+HUGE = 1e300
+"""It stands for ∞ where values are interpolated or subtracted."""
 BASIS = "it depends on the basis of the state, which is not identified; use the eigenvalues"
 NO_RATE = "the model, or one within its error, has no growth rate"
 ROOT_LAW = ("root", "root_mean", "root_covariance")
@@ -33,11 +36,16 @@ class Bounds(NamedTuple):
 
 
 def percentiles(vectors: Vectors) -> tuple[Float[np.ndarray, "2 entries"], Entries]:
-    """The central 95% of some vectors, and the entries that too many of them lack."""
+    """The central 95% of some vectors, and the entries for which neither end is finite."""
     # A vector without a growth rate could lie on either side.
-    low = np.quantile(np.nan_to_num(vectors, nan=-1e300), TAILS[0], 0, method="weibull")
-    high = np.quantile(np.nan_to_num(vectors, nan=1e300), TAILS[1], 0, method="weibull")
-    return np.array([low, high]), (low < -1e200) | (high > 1e200)
+    ends = np.array(
+        [
+            np.quantile(np.nan_to_num(vectors, True, nan, HUGE, -HUGE), tail, 0, method="weibull")
+            for nan, tail in zip((-HUGE, HUGE), TAILS, strict=True)
+        ]
+    )
+    infinite = abs(ends) > math.sqrt(HUGE)
+    return np.where(infinite, np.copysign(np.inf, ends), ends), infinite.all(0)
 
 
 def basis_dependent(result: Result, quantities: Quantities) -> Entries:

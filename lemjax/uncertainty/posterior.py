@@ -15,6 +15,7 @@ from lemjax.fitting.problem import Problem
 from lemjax.fitting.result import Result
 from lemjax.functional.program import SIMD_LANES
 from lemjax.models.specification import Point
+from lemjax.uncertainty.bounds import HUGE
 from lemjax.uncertainty.convergence import Chained, Convergence, convergence
 from lemjax.uncertainty.density import Arguments, Priors, density_of
 from lemjax.uncertainty.information import estimate_of
@@ -47,7 +48,7 @@ Square = Float[np.ndarray, "size size"]
 
 class Sample(NamedTuple):
     vectors: Chained
-    """The quantities of each draw. A growth rate is NaN where there is none."""
+    """The quantities of each draw. A growth rate is ∞ where it explodes, or else NaN if none."""
     divergent: Bool[np.ndarray, "chains draws"]
     varies: Entries
     convergence: Convergence
@@ -156,16 +157,16 @@ def _with_matched_eigenvalues(vectors: Chained, quantities: Quantities) -> Chain
 
 
 def _summarised(draws: Turns, space: _Space, quantities: Quantities, shown: Entries) -> Sample:
-    vectors = quantities.vectors(space.points(draws.position.swapaxes(0, 1)))
+    vectors = quantities.vectors(space.points(draws.position.swapaxes(0, 1)), np.inf)
     vectors = np.ascontiguousarray(vectors).reshape(CHAINS, len(draws.position), -1)
     vectors = _with_matched_eigenvalues(vectors, quantities)
-    spread = np.fmax.reduce(vectors, (0, 1)) - np.fmin.reduce(vectors, (0, 1))
+    ranked = np.nan_to_num(vectors, nan=np.nan, posinf=HUGE, neginf=-HUGE)
+    least, most = np.fmin.reduce(ranked, (0, 1)), np.fmax.reduce(ranked, (0, 1))
     # Eigenvalues that are 0 vary by rounding.
-    unitless = quantities.mask(["eigenvalues"])
-    varies = spread > 1e-9 * (abs(np.fmax.reduce(vectors, (0, 1))) + unitless)
+    varies = most - least > 1e-9 * (abs(most) + quantities.mask(["eigenvalues"]))
     found, judged = np.full((2, len(shown)), np.nan), shown & varies
     if judged.any():
-        found[:, judged] = convergence(np.nan_to_num(vectors[..., judged]))
+        found[:, judged] = convergence(np.nan_to_num(ranked[..., judged]))
     return Sample(vectors, draws.divergent.T, varies, Convergence(*found))
 
 

@@ -62,14 +62,19 @@ class Quantities:
         return np.concatenate([*rows, *(row - rows[0] for row in rows[1:])])
 
     @np.errstate(all="ignore")
-    def vectors(self, points: Sequence[Point]) -> Vectors:
-        """A vector for each lane of the conditions' points."""
+    def vectors(self, points: Sequence[Point], explosive: float = math.nan) -> Vectors:
+        """A vector for each lane of the conditions' points.
+
+        ``explosive`` stands for the growth rate where some clades divide ever faster.
+        """
         rows = []
         for model, rate, _ in in_numpy(list(points)):
             lanes = jax.tree.leaves(model)[0].shape[-1]
             values = estimates(model) | {"removal_rate": rate}
             values["growth_rate"] = (
-                np.full(lanes, np.nan) if model.effects else model._growth_rates()
+                np.full(lanes, np.nan)
+                if model.effects
+                else np.where(model._explodes(), explosive, model._growth_rates())
             )
             rows.append(np.concatenate([values[name].reshape(-1, lanes) for name in self.shapes]))
         return np.concatenate([*rows, *(row - rows[0] for row in rows[1:])]).T

@@ -189,6 +189,11 @@ class Gaussian(Model):
     def _growth_rates(self) -> np.ndarray:
         return growth.growth_rates_in_numpy(self)
 
+    def _explodes(self) -> np.ndarray | bool:
+        # As the leading eigenvalue rises to 1, λ rises without bound.
+        leading = self._eigenvalues()[:1]
+        return ((leading.imag == 0) & (leading.real >= 1)).any(0)
+
     def _why_no_growth_rate(self) -> str:
         spread = "its division times spread too widely for λ to be computed"
         return growth.instability(self.A) or spread
