@@ -26,6 +26,12 @@ TRUTHS = {
         118,
     ),
     "equal-mean": (common.MODELS["equal-mean"], 4.5),
+    "alternating": (
+        lj.Discrete(
+            transition=[[0.15, 0.85], [0.6, 0.4]], lifetime=lj.Gamma(shape=[150, 6], rate=[15, 0.3])
+        ),
+        75,
+    ),
     "continuous": (
         lj.Gaussian(
             A=0.7,
@@ -49,9 +55,8 @@ _CASE = ["method", "cells", "truth"]
 def fits(truth: str, cells: int, batch: int, count: int) -> Sequence[lj.Result]:
     model, end_time = TRUTHS[truth]
     roots = cells // CELLS_PER_TREE
-    forests = lj.simulate(
-        model, end_time=end_time, roots=roots, replicates=count, seed=cells + batch
-    )
+    seed = 1000 * (cells + list(TRUTHS).index(truth)) + batch
+    forests = lj.simulate(model, end_time=end_time, roots=roots, replicates=count, seed=seed)
     return lj.fit_many(forests, **({"dims": 1} if truth == "continuous" else {"states": 2}))
 
 

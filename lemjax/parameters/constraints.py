@@ -269,6 +269,8 @@ class Simplex(Constraint):
     floor: float = 0.0
     keeps_zeros: bool = False
     """Whether a start's exact zeros stay, as those of transitions do."""
+    concentration: float = 1.0
+    """Of the default prior, a Dirichlet law. 1 is flat, and ½ is that of Jeffreys."""
 
     def _sum(self, values: Any) -> Any:
         return values.sum(tuple(range(-1 - self.axes, -1)), keepdims=True)
@@ -321,5 +323,4 @@ class Simplex(Constraint):
         return xp.where(self._distinct[..., None], self._log_square(theta) - xp.log(norm), 0)
 
     def log_prior(self, theta: Any) -> Any:
-        """Every law is as likely as any other."""
-        return self.log_jacobian(theta)
+        return self.concentration * self.log_jacobian(theta)

@@ -102,9 +102,9 @@ def normal(mean, sd):
 
 
 def discrete_truth(drawn, generator):
-    shape, laws = 1 / drawn("dispersion", 2), generator.dirichlet([1, 1], 3)
+    shape, rows = 1 / drawn("dispersion", 2), generator.dirichlet([0.5, 0.5], 2)
     lifetime = lj.Gamma(shape=shape, rate=shape / drawn("mean", 2))
-    return lj.Discrete(transition=laws[:2], root=laws[2], lifetime=lifetime)
+    return lj.Discrete(transition=rows, root=generator.dirichlet([1, 1]), lifetime=lifetime)
 
 
 def continuous_truth(drawn, generator):
@@ -112,7 +112,7 @@ def continuous_truth(drawn, generator):
 
 
 # The default priors follow the data's centre and spread, so no truth can be drawn from them. Only
-# the flat priors on probabilities stay.
+# the priors on probabilities stay.
 RANKED = {
     "discrete": (
         discrete_truth,

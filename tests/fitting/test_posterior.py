@@ -24,6 +24,7 @@ from lemjax.parameters.coordinates import Coordinates
 from lemjax.report.page import fit_report
 from lemjax.report.summary import describe_fit
 from lemjax.uncertainty import credible, intervals
+from lemjax.uncertainty.bounds import percentiles
 from lemjax.uncertainty.convergence import convergence
 
 DESIGN = {"end_time": 122, "roots": 4}
@@ -69,7 +70,7 @@ def test_one_state_equals_quadrature(own):
         log += prior["mean"](mean) + prior["dispersion"](cv2) + np.log(mean * cv2)
     else:
         log += stats.norm.logpdf(np.log(mean), centre, np.hypot(0.5, spread))
-        log += stats.norm.logpdf(np.log(cv2), np.log(spread**2 / 2), 1.5)
+        log += stats.norm.logpdf(np.log(cv2), np.log(spread**2 / 2), 2)
     weight = np.exp(log - log.max())
     for grid, drawn in ((mean, draws.mean_0), (cv2, 1 / draws.shape_0)):
         exact = np.average(np.log(grid), weights=weight)
@@ -77,6 +78,44 @@ def test_one_state_equals_quadrature(own):
         # Three Monte Carlo errors, at the 200 effective draws that the sampler insists on.
         assert abs(np.log(drawn).mean() - exact) < 3 * sd / 200**0.5
         assert np.log(drawn).std() == pytest.approx(sd, rel=3 / 400**0.5)
+
+
+def test_known_states_give_beta_posteriors():
+    """Cycles of 10 and of 100 leave no doubt of the states, so only the counts matter."""
+    state, parent = np.array([0, 1, 0, 0, 1, 1, 0, 0, 0, 1]), [-1, -1, 0, 0, 1, 1, 2, 2, 3, 3]
+    times = np.where(state, 100, 10) * np.random.default_rng(0).lognormal(0, 0.05, 10)
+    forest = lj.Forest.from_arrays(parent, times, fate=["divided"] * 10)
+    fit = lj.fit(forest, states=2, correction="none", fixed={"shape": [400, 400]})
+    drawn = lj.intervals(fit, method="bayes").draws.to_frame()
+    laws = {"transition_0_1": (1.5, 5.5), "transition_1_0": (0.5, 2.5), "root_0": (2, 2)}
+    for name, counts in laws.items():
+        # Three Monte Carlo errors, at 200 effective draws.
+        assert abs(stats.beta.cdf(drawn[name], *counts).mean() - 0.5) < 3 / (12 * 200) ** 0.5, name
+
+
+def test_a_state_that_may_drift_leaves_the_growth_rate_no_upper_end(tmp_path):
+    truth = lj.Gaussian(A=0.95, state_variance=0.01, noise_variance=0.02, root_covariance=0.02)
+    fit = lj.fit(lj.simulate(truth, end_time=4.5, roots=4), dims=1, intervals="bayes")
+    drawn, (low, high) = fit.draws.to_frame(), bounds(fit, "growth_rate")
+    assert np.isposinf(drawn.growth_rate[drawn.A_0_0 >= 1]).all() and high == np.inf
+    assert (drawn.growth_rate < low).mean() == pytest.approx(0.025, abs=0.003)
+    assert fit.sampling["trusted"] and not any("no interval" in text for text in fit.warnings)
+    fit.save(tmp_path / "fit.json")
+    assert_array_equal(bounds(lj.load(tmp_path / "fit.json"), "growth_rate"), [low, high])
+    assert fit.growth_rate is None and "the posterior puts it above" in describe_fit(fit)
+    fit = dataclasses.replace(fit, growth_rate=low)
+    assert ", inf] per" in describe_fit(fit)
+    ax = plot.draws(fit, "growth_rate")
+    assert ax.get_xlim()[1] < 1e-6 * drawn.growth_rate[drawn.A_0_0 < 1].max()
+    assert ">" in [x.get_marker() for x in ax.lines]
+
+
+def test_percentiles_are_open_only_on_the_side_of_the_infinite_draws():
+    vectors = np.tile(np.arange(1.0, 200)[:, None], 5)
+    vectors[-10:, 1:4], vectors[:, 4] = [np.inf, -np.inf, np.nan], np.inf
+    ends, lacking = percentiles(vectors)
+    assert_allclose(ends[:, :3], [[5, 5, -np.inf], [195, np.inf, 185]])
+    assert lacking.tolist() == [False, False, False, True, True]
 
 
 def test_a_bounded_prior_confines_the_draws_without_divergences():

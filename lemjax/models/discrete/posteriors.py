@@ -17,7 +17,6 @@ from lemjax.parameters.constraints import PRIOR_SD
 
 _LOG_MEAN_SD = 0.5
 """States' means may differ by this much, on the log scale, even where all cycles are alike."""
-_LOG_DISPERSION_SD = 1.5
 _APART = 3.0
 """A quantity tells states apart if their gaps in it are this many standard deviations wide."""
 
@@ -29,7 +28,7 @@ def normal_priors(
     found = {
         "mean": (0.0, jnp.hypot(_LOG_MEAN_SD, scales.spread)),
         # Half of the variance of log τ is expected within the states.
-        "dispersion": (jnp.log(scales.spread**2 / 2), _LOG_DISPERSION_SD),
+        "dispersion": (jnp.log(scales.spread**2 / 2), PRIOR_SD),
     }
     typical = jnp.exp(scales.centre)
     moments = [(typical, typical * scales.spread)] * ("lifetime" in laws)

@@ -115,6 +115,8 @@ class DiscreteSpecification(Specification):
                 axes=1 + self.coupled,
                 floor=least,
                 keeps_zeros=self.inherited,
+                # A flat prior would pull a rare switch's probability up too far.
+                concentration=0.5,
                 fixed=zeros,
                 held=None if zeros is None else np.zeros((*shape, 1), scales.centre.dtype),
             )
