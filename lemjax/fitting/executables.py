@@ -41,7 +41,7 @@ def executable(function: Any, static: tuple, arguments: tuple, device: Any) -> C
     """The jitted ``function``, with its first arguments given, for others shaped like these."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    name = _folder and _name(static, function.__name__, structure, shapes, device.id)
+    name = _name(static, function.__name__, structure, shapes, device.id) if _folder else None
     if _folder is None or name is None:
         return lambda *arguments: function(*static, *arguments)
     with _locks.setdefault(name, threading.Lock()):

@@ -45,7 +45,7 @@ def percentiles(vectors: Vectors) -> tuple[Float[np.ndarray, "2 entries"], Entri
         ]
     )
     infinite = abs(ends) > math.sqrt(HUGE)
-    return np.where(infinite, np.copysign(np.inf, ends), ends), infinite.all(0)
+    return np.where(infinite, np.copysign(np.inf, ends), ends), infinite[0] & infinite[1]
 
 
 def basis_dependent(result: Result, quantities: Quantities) -> Entries:
