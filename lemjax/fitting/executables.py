@@ -4,6 +4,7 @@ JAX's own cache is keyed by the traced program, so a second run would still spen
 time tracing. Only the command line turns this on. Entries lie beside JAX's, packed alike.
 """
 
+import gc
 import hashlib
 import os
 import pickle
@@ -22,6 +23,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from lemjax.errors import InputError
+from lemjax.fitting.mappings import short_of_mappings
 from lemjax.io import atomic
 
 _FOREIGN = re.compile(r"<class '(?!lemjax\.)| at 0x")
@@ -41,14 +43,27 @@ def executable(function: Any, static: tuple, arguments: tuple, device: Any) -> C
     """The jitted ``function``, with its first arguments given, for others shaped like these."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    name = _name(static, function.__name__, structure, shapes, device.id) if _folder else None
+    about = static, function.__name__, structure, shapes, device.id
+    _make_room(hash(about))
+    name = _name(*about) if _folder else None
     if _folder is None or name is None:
         return lambda *arguments: function(*static, *arguments)
     with _locks.setdefault(name, threading.Lock()):
-        if name not in _loaded:
+        if (found := _loaded.get(name)) is None:
             path = _folder / f"lemjax-{name}-cache"
-            _loaded[name] = _load(path, device) or _save(path, function.lower(*static, *arguments))
-    return _loaded[name]
+            found = _load(path, device) or _save(path, function.lower(*static, *arguments))
+            _loaded[name] = found
+    return found
+
+
+@cache
+def _make_room(program: int) -> None:
+    """Before a program's first use, drop all compiled code if there may be no room for more."""
+    if short_of_mappings():
+        _make_room.cache_clear()
+        _loaded.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @lru_cache(maxsize=64)
