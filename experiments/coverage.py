@@ -47,7 +47,7 @@ TRUTHS = {
 """Each model, and the time at which one founder's colony has about 50 cells."""
 CELLS_PER_TREE, SIZES = 50, (200, 700, 2000)
 METHODS = ("information", "bayes", "trees", "model")
-BOOTSTRAPPED, REPLICATES = ("fast-slow", "continuous"), 39
+BOOTSTRAPPED = ("fast-slow", "continuous")
 BATCH = 10
 _CASE = ["method", "cells", "truth"]
 
@@ -65,7 +65,8 @@ def rows(fit: lj.Result, truth: str, method: str, seed: int) -> Iterator[dict[st
     model = TRUTHS[truth][0]
     values = estimates(lj.align(model, fit.model)) | {"growth_rate": lj.growth_rate(model)}
     fitted = estimates(fit.model) | {"growth_rate": fit.growth_rate}
-    found = lj.intervals(fit, method=method, replicates=REPLICATES, seed=seed)
+    replicates = 39 if method == "model" else 199
+    found = lj.intervals(fit, method=method, replicates=replicates, seed=seed)
     warned = any("--bayes" in message or "no intervals" in message for message in found.warnings)
     for name, bounds in found.intervals.items():
         for index in np.ndindex(bounds["low"].shape):

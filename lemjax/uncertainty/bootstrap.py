@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from lemjax.errors import InputError
 from lemjax.fitting.batch import fit_groups
@@ -13,6 +14,7 @@ from lemjax.fitting.result import Result
 from lemjax.forest import Forest
 from lemjax.forest.traced import as_labels
 from lemjax.parameters.fixed import UNINHERITED
+from lemjax.uncertainty.bounds import TAILS
 from lemjax.uncertainty.quantities import Quantities, Vectors, conditions_of
 from lemjax.uncertainty.replicas import Replicas, fitted_forest, founders
 
@@ -45,13 +47,10 @@ def fit_all(forests: list[Forest], options: Options, executor: Any) -> list[Resu
     return [found[index] for index in range(len(forests))]
 
 
-def _resampled(result: Result, count: int, seed: int) -> Iterator[Forest]:
-    """Whole trees drawn with replacement. Lineages from one founder stay together.
-
-    Each condition keeps its number of trees.
-    """
+def _strata(result: Result) -> list[Int[np.ndarray, " founders"]]:
+    """The founders of each condition."""
     forest, founder = fitted_forest(result), founders(result)
-    units, generator = founder.max() + 1, np.random.default_rng(seed)
+    units = founder.max() + 1
     if units < FEWEST_TREES:
         raise InputError(
             f"a bootstrap over whole trees needs {FEWEST_TREES} or more, and there "
@@ -62,6 +61,32 @@ def _resampled(result: Result, count: int, seed: int) -> Iterator[Forest]:
         labels, _ = as_labels(forest.to_frame().rename(columns=str)[column])
         strata[founder] = labels[forest.row[: forest.trees]]
     members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+    if min(map(len, members)) < 2:
+        raise InputError("a bootstrap over whole trees needs two or more in each condition")
+    return members
+
+
+def small_sample_factor(result: Result) -> float:
+    """How much wider than the percentiles of resampled trees an interval must be.
+
+    For a mean of n trees, resampling divides the variance by n, not n − 1, and takes it as known.
+    The factor turns that interval into Student's.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    members = _strata(result)
+    units = sum(map(len, members))
+    freedom = units - len(members)
+    return float(np.sqrt(units / freedom) * stdtrit(freedom, TAILS[1]) / ndtri(TAILS[1]))
+
+
+def _resampled(result: Result, count: int, seed: int) -> Iterator[Forest]:
+    """Whole trees drawn with replacement. Lineages from one founder stay together.
+
+    Each condition keeps its number of trees.
+    """
+    forest, founder, members = fitted_forest(result), founders(result), _strata(result)
+    units, generator = founder.max() + 1, np.random.default_rng(seed)
     for _ in range(count):
         drawn = [own[generator.integers(len(own), size=len(own))] for own in members]
         copies = np.bincount(np.concatenate(drawn), minlength=units)

@@ -18,7 +18,7 @@ from lemjax.fitting.executors import checked_executor, run_remotely
 from lemjax.fitting.options import INTERVALS, Options
 from lemjax.fitting.problem import Problem
 from lemjax.fitting.result import Result
-from lemjax.uncertainty.bootstrap import bootstrap, refit_options
+from lemjax.uncertainty.bootstrap import bootstrap, refit_options, small_sample_factor
 from lemjax.uncertainty.bounds import (
     BASIS,
     NO_RATE,
@@ -249,9 +249,13 @@ def _by_bootstrap(
     centre, scores = quantities.free(quantities.estimate), quantities.free(drawn.vectors)
     bounds, lacking = percentiles(scores)
     reasons[NO_RATE] |= lacking
-    if method == "model" and _biased(result):
+    median = np.median(np.where(np.isnan(scores), centre, scores), 0)
+    if method == "trees":
+        median = np.where(np.isfinite(median), median, 0)
+        bounds = median + small_sample_factor(result) * (bounds - median)
+    elif _biased(result):
         # The replicas repeat the estimate's own bias, which must not count twice.
-        bounds += centre - np.median(np.where(np.isnan(scores), centre, scores), 0)
+        bounds += centre - median
     if drawn.unconverged > 0.05 * replicates:
         notes.append(
             f"the bootstrap: {drawn.unconverged} of {replicates} refits failed or did not "

@@ -5,8 +5,10 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import lemjax as lj
 from lemjax.fitting import calls
@@ -84,6 +86,16 @@ def test_bootstraps_agree_with_the_information(result, method):
     assert_brackets(drawn, names)
     for name in names:
         assert_allclose(width(drawn, name), width(result, name), rtol=0.5)
+
+
+def test_few_trees_give_students_interval():
+    """Each tree is one cell, so the offset is the mean of ten log durations."""
+    logs = 3 + 0.3 * stats.norm.ppf((np.arange(10) + 0.5) / 10)
+    table = {"cell": range(10), "parent": None, "duration": np.exp(logs), "fate": "divided"}
+    fit = lj.fit(lj.Forest.from_frame(pd.DataFrame(table)), dims=0, correction="none")
+    drawn = lj.intervals(fit, method="trees", replicates=999)
+    student = stats.t.interval(0.95, 9, logs.mean(), stats.sem(logs))
+    assert_allclose(width(drawn, "offset"), np.ptp(student), rtol=0.08)
 
 
 def test_an_executor_changes_nothing(result):

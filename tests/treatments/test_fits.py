@@ -1,5 +1,7 @@
 """Fits with conditions and covariates: recovery, identities, and the test of a difference."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy import optimize, stats
 import lemjax as lj
 from lemjax.engine.values import replace
 from lemjax.report.summary import describe_fit
+from lemjax.uncertainty.bootstrap import small_sample_factor
 from lemjax.workflows import comparison
 
 LIFETIME = lj.Gamma(shape=[30, 40], rate=[1.5, 1.2])
@@ -76,6 +79,15 @@ def test_conditions_are_stored_summarised_and_checked(result, forest, tmp_path):
         assert heading in text
     assert not lj.check(loaded).flags
     assert lj.fit(forest, **result.settings).log_likelihood == result.log_likelihood
+
+
+def test_a_condition_with_one_tree_cannot_be_resampled(result, forest):
+    labels = forest.to_frame()["treatment"].to_numpy()[forest.row[: forest.trees]]
+    kept = [*np.flatnonzero(labels == "control"), np.argmax(labels == "drug")]
+    with pytest.raises(lj.InputError, match="two or more in each condition"):
+        small_sample_factor(dataclasses.replace(result, forest=forest._subset(kept)))
+    student = np.sqrt(24 / 22) * stats.t.ppf(0.975, 22)
+    assert_allclose(small_sample_factor(result), student / stats.norm.ppf(0.975))
 
 
 def test_a_batch_gives_each_forest_its_own_conditions(result, forest):
