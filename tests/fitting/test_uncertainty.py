@@ -169,12 +169,14 @@ def test_two_dimensions_give_eigenvalues_but_no_entries():
 
 @pytest.mark.parametrize("method", ["information", "trees", "model"])
 def test_heavy_tails_and_a_stationary_root(heavy, method):
-    found = lj.intervals(heavy, method=method, replicates=59)
+    found = lj.intervals(heavy, method=method)
     names = ["A", "offset", "median", "transform_scale", "root_covariance", "growth_rate"]
     assert_brackets(found, names)
     assert (bounds(found, "root_mean") == 0).all()
+    # The information's interval is a normal one, and that of resampled trees is Student's.
+    factor = bootstrap.small_sample_factor(heavy) if method == "trees" else 1
     for name in ("A", "offset", "growth_rate"):
-        assert_allclose(width(found, name), width(heavy, name), rtol=0.5)
+        assert_allclose(width(found, name), factor * width(heavy, name), rtol=0.5)
 
 
 def test_eigenvalues_that_nearly_meet_get_no_interval_from_the_information():
